@@ -1,0 +1,1 @@
+"""Numba set-up and the small numerical pieces that kernels share."""

@@ -1,0 +1,69 @@
+"""Every JIT flag of the project.
+
+Kernels are serial, release the GIL and never allocate: callers pass workspaces, so reference counting is off.
+`fastmath` is off, so a trial gives the same bits in any lane of any batch, and NaN checks survive.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import filelock
+import numba
+from numba.core import config, event
+
+from fastbms.compiled.cache import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
+
+
+def _cached(function: Function, **flags: Any) -> Function:
+    # Numba reads the folder while it decorates; the user's own kernels keep their setting.
+    previous = config.CACHE_DIR  # type: ignore[attr-defined]
+    config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
+    try:
+        return cast(Function, numba.njit(cache=True, **(_FLAGS | flags))(function))
+    finally:
+        config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    return _cached(function)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into its caller, so that the loop around it can vectorise."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, announce: Callable[[str], None]) -> None:
+        self._announce = announce
+        self._announced = False
+
+    def on_start(self, event: Any) -> None:
+        if not self._announced:
+            self._announced = True
+            self._announce("Compiling kernels. This takes up to a minute, once; later runs load them from a cache.")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def compiling(announce: Callable[[str], None]) -> Iterator[None]:
+    """Announce a compilation inside this block. Processes that share a cache take turns, so only one compiles."""
+    with contextlib.ExitStack() as stack:
+        # Without a lock (some network file systems) each process compiles for itself, which is only slower.
+        with contextlib.suppress(OSError, NotImplementedError):
+            stack.enter_context(filelock.FileLock(cache_folder() / "compile.lock", timeout=180))
+        stack.enter_context(event.install_listener("numba:compile", _FirstCompilation(announce)))
+        yield
