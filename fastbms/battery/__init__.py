@@ -1,0 +1,1 @@
+"""OCV curves, the pack and the simulated plant."""

@@ -1,0 +1,89 @@
+"""The nominal pack: what controllers and estimators know."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.battery.curves import Curve
+from fastbms.battery.ocv import CurveSet, curve_set
+from fastbms.scenario.settings import CellGroup, Settings
+
+
+class Cells(NamedTuple):
+    """One value per cell."""
+
+    gain: Floats  # b: SOC per ampere and step
+    energy: Floats  # q
+    process_variance: Floats  # W
+    voltage_variance: Floats  # V
+    variance_price: Floats  # Q_ii
+
+
+def per_cell(settings: Settings, pick: Callable[[CellGroup], float]) -> Floats:
+    return np.repeat([float(pick(group)) for group in settings.cells], [group.count for group in settings.cells])
+
+
+def inherited(settings: Settings, table: str, key: str) -> Floats:
+    """Per cell, the group's own value of `table.key`, or else the scenario's."""
+
+    def pick(group: CellGroup) -> float:
+        own = getattr(getattr(group, table), key)
+        return getattr(getattr(settings, table), key) if own is None else own
+
+    return per_cell(settings, pick)
+
+
+@dataclass(frozen=True, eq=False)
+class Pack:
+    settings: Settings
+    cells: Cells
+    curves: CurveSet
+    initial_soc: Floats
+    initial_variance: Floats
+    current_min: Floats
+    current_max: Floats
+    soc_min: Floats
+    soc_max: Floats
+
+    @classmethod
+    def build(cls, settings: Settings, curves: Sequence[Curve]) -> "Pack":
+        energy = per_cell(settings, lambda group: group.energy)
+        return cls(
+            settings=settings,
+            cells=Cells(
+                gain=per_cell(settings, lambda group: group.efficiency * settings.step_hours / group.capacity_ah),
+                energy=energy,
+                process_variance=inherited(settings, "noise", "process_variance"),
+                voltage_variance=inherited(settings, "noise", "voltage_variance"),
+                variance_price=settings.cost.tracking * energy**2 + settings.cost.balance * (energy.size - 1),
+            ),
+            curves=curve_set(curves, [group.count for group in settings.cells]),
+            initial_soc=inherited(settings, "initial", "soc"),
+            initial_variance=inherited(settings, "initial", "variance"),
+            current_min=per_cell(settings, lambda group: group.current_min_a),
+            current_max=per_cell(settings, lambda group: group.current_max_a),
+            soc_min=per_cell(settings, lambda group: group.soc_min),
+            soc_max=per_cell(settings, lambda group: group.soc_max),
+        )
+
+    @property
+    def size(self) -> int:
+        return self.initial_soc.size
+
+    @property
+    def correlated(self) -> bool:
+        return self.settings.initial.correlation > 0
+
+    def initial_covariance(self) -> Floats:
+        deviation = np.sqrt(self.initial_variance)
+        covariance = self.settings.initial.correlation * np.outer(deviation, deviation)
+        np.fill_diagonal(covariance, self.initial_variance)
+        return covariance
+
+    def state_weight(self) -> Floats:
+        """Q = c q q' + c0 (n Id - 1 1')."""
+        cost, energy = self.settings.cost, self.cells.energy
+        return cost.tracking * np.outer(energy, energy) + cost.balance * (self.size * np.eye(self.size) - 1)

@@ -1,0 +1,125 @@
+"""Probability masses on evenly spaced SOC values: the pieces of the Bayes filter.
+
+Masses live in `mass[first:last]`, and node j lies at origin + j * spacing. Buffers have room past both ends for
+whole vectors.
+"""
+
+import math
+
+from fastbms.arrays import Floats
+from fastbms.compiled.jit import helper, inline
+from fastbms.compiled.maths import clip, exp, larger
+from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, positions, splat, store, total, where
+
+BUFFER = 4096
+REACH = 6.5  # standard deviations of a Gaussian that are kept
+RESOLVED = 2 / 3  # sampling a Gaussian keeps its variance to 1e-4, down to this variance in nodes^2
+
+
+@inline
+def load_until(values: Floats, j: int, last: int) -> Vector:
+    return where(positions() < last - j, load(values, j), 0.0)
+
+
+@helper
+def add_gaussian(mass: Floats, weight: float, centre: float, variance: float) -> None:
+    """`centre` and `variance` are in nodes."""
+    reach, scale = REACH * math.sqrt(variance), weight / math.sqrt(2.0 * math.pi * variance)
+    for j in range(int(centre - reach), int(centre + reach) + 1, WIDTH):
+        offset = positions() + (j - centre)
+        store(mass, j, fma(scale, exp(offset * offset * (-0.5 / variance)), load(mass, j)))
+
+
+@helper
+def clear(mass: Floats, first: int, last: int) -> None:
+    for j in range(first, last, WIDTH):
+        store(mass, j, 0.0)
+
+
+@helper
+def diffuse(source: Floats, count: int, variance: float, kernel: Floats, mass: Floats, at: int) -> int:
+    """Spread source[:count] by exactly `variance` nodes^2, with its node 0 at mass[at]. Returns the reach in nodes."""
+    centre, stride = BUFFER // 2, 4 * WIDTH
+    reach = 2 if variance < RESOLVED else int(REACH * math.sqrt(variance)) + 1
+    clear(kernel, centre - reach - stride, centre + reach + stride)
+    if variance < RESOLVED:
+        side = 0.25 * variance  # two passes of (side, 1 - 2 side, side)
+        kernel[centre - 2] = kernel[centre + 2] = side * side
+        kernel[centre - 1] = kernel[centre + 1] = 2.0 * side * (1.0 - 2.0 * side)
+        kernel[centre] = (1.0 - 2.0 * side) ** 2 + 2.0 * side * side
+    else:
+        add_gaussian(kernel, 1.0, float(centre), variance)
+    for j in range(-reach, count + reach, stride):
+        a = b = c = d = splat(0.0)
+        for i in range(max(j - reach, 0), min(j + stride + reach, count)):
+            weight, k = source[i], centre + j - i
+            a, b = fma(weight, load(kernel, k), a), fma(weight, load(kernel, k + WIDTH), b)
+            c, d = fma(weight, load(kernel, k + 2 * WIDTH), c), fma(weight, load(kernel, k + 3 * WIDTH), d)
+        store(mass, at + j, a)
+        store(mass, at + j + WIDTH, b)
+        store(mass, at + j + 2 * WIDTH, c)
+        store(mass, at + j + 3 * WIDTH, d)
+    return reach
+
+
+@helper
+def coarsen(mass: Floats, count: int) -> tuple[int, float]:
+    """Double the spacing of mass[:count], keeping node 0 and the mean.
+
+    Returns the new count and the variance that this adds, in old nodes^2.
+    """
+    whole = odd = carried = 0.0
+    for j in range(count // 2 + 1):
+        kept = mass[2 * j] if 2 * j < count else 0.0
+        split = mass[2 * j + 1] if 2 * j + 1 < count else 0.0
+        mass[j] = kept + 0.5 * (carried + split)
+        whole, odd, carried = whole + kept + split, odd + split, split
+    return count // 2 + 1, odd / whole
+
+
+@helper
+def refine(mass: Floats, first: int, last: int, spare: Floats) -> tuple[int, int]:
+    """Halve the spacing, by cubic interpolation of the logarithm, which is exact for a Gaussian."""
+    count, start = last - first, BUFFER // 2 - (last - first)
+    for j in range(count):
+        spare[j + 1] = larger(0.5 * mass[first + j], 1e-140)
+    spare[0], spare[count + 1] = spare[1], spare[count]
+    for j in range(count):
+        inner = spare[j + 1] * spare[j + 2]
+        bend = clip(inner / (spare[j] * spare[j + 3]), 0.02, 50.0) if 0 < j < count - 2 else 1.0
+        mass[start + 2 * j] = spare[j + 1]
+        mass[start + 2 * j + 1] = math.sqrt(inner * math.sqrt(math.sqrt(math.sqrt(bend))))
+    return start, start + 2 * count - 1
+
+
+@helper
+def moments(mass: Floats, first: int, last: int) -> tuple[float, float, float]:
+    """The largest mass, and the mean and variance in nodes."""
+    peak = whole = offset_sum = square_sum = splat(0.0)
+    for j in range(first, last, WIDTH):
+        weight, offset = load_until(mass, j, last), positions() + (j - first)
+        peak, whole = larger(peak, weight), whole + weight
+        offset_sum, square_sum = fma(weight, offset, offset_sum), fma(weight * offset, offset, square_sum)
+    mean = total(offset_sum) / total(whole)
+    return greatest(peak), first + mean, total(square_sum) / total(whole) - mean * mean
+
+
+@inline
+def trim(mass: Floats, first: int, last: int, level: float) -> tuple[int, int]:
+    while first < last and not mass[first] > level:
+        first += 1
+    while first < last and not mass[last - 1] > level:
+        last -= 1
+    return first, last
+
+
+@helper
+def grow_tail(mass: Floats, end: int, limit: int, direction: int, centre: float, variance: float, cap: float, level: float) -> int:
+    """Continue past node `end` as a Gaussian would, below `cap`, until `level` or node `limit`. Returns the new end."""
+    ratio, bend = exp(-(abs(end - centre) + 0.5) / variance), exp(-1.0 / variance)
+    value = mass[end]
+    while value > level and direction * (limit - end) > 0:
+        end += direction
+        mass[end] = value = min(value * ratio, cap)
+        ratio *= bend
+    return end

@@ -1,0 +1,1 @@
+"""Typed settings, TOML loading and the built-in scenarios."""

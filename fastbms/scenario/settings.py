@@ -1,0 +1,238 @@
+"""Every scenario key, with its type, range and default. docs/scenarios.md explains them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+MAX_TRIALS = 100_000_000
+MAX_CELLS = 10_000
+MAX_HORIZON = 200
+MAX_STEPS = 1_000_000
+MAX_TRACES = 100_000
+MAX_POLYNOMIAL_DEGREE = 19
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
+NonNegative = Annotated[float, Field(ge=0, le=1e12)]
+Bounded = Annotated[float, Field(ge=-1e12, le=1e12)]
+VoltageVariance = Annotated[float, Field(ge=1e-16, le=1e12)]
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable() or len(name) > 100:
+        raise ValueError("a name needs 1 to 100 printable characters")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_printable)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True)
+
+
+class GroupInitial(Table):
+    soc: Fraction | None = None
+    variance: Fraction | None = None
+
+
+class GroupNoise(Table):
+    process_variance: Fraction | None = None
+    voltage_variance: VoltageVariance | None = None
+
+
+class OcvOptions(Table):
+    """How to read an OCV table that leaves something open."""
+
+    soc_column: Any = None
+    voltage_column: Any = None
+    soc_unit: Literal["fraction", "percent", "ah-charged", "ah-discharged", "dod-fraction", "dod-percent"] | None = None
+    voltage_unit: Literal["V", "mV"] | None = None
+    branch: Literal["charge", "discharge", "mean"] | None = None
+    where: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("soc_column", "voltage_column")
+    @classmethod
+    def _check_column(cls, value: Any) -> Any:
+        return _column(value)
+
+
+def _column(value: Any) -> Any:
+    if value is None or isinstance(value, str) or (type(value) is int and value >= 1):
+        return value
+    raise ValueError("give the column's header as text, or its number counted from 1")
+
+
+class CellGroup(Table):
+    count: int = Field(default=1, ge=1, le=MAX_CELLS)
+    ocv: Any
+    ocv_table: OcvOptions = OcvOptions()
+    capacity_ah: Positive = 2.2
+    efficiency: float = Field(default=1.0, ge=1e-6, le=1)
+    energy: Positive = 1.0
+    current_min_a: float = Field(default=-0.5, ge=-1e9, le=0)
+    current_max_a: float = Field(default=0.5, ge=0, le=1e9)
+    soc_min: Fraction = 0.0
+    soc_max: Fraction = 1.0
+    resistance_ohm: NonNegative = 0.0
+    rc_resistance_ohm: NonNegative = 0.0
+    rc_time_constant_s: Positive = 60.0
+    hysteresis_v: NonNegative = 0.0
+    hysteresis_rate: Positive = 50.0
+    capacity_spread: float = Field(default=0.0, ge=0, le=0.5)
+    resistance_spread: Fraction = 0.0
+    current_bias_a: Bounded = 0.0
+    current_bias_spread_a: NonNegative = 0.0
+    initial: GroupInitial = GroupInitial()
+    noise: GroupNoise = GroupNoise()
+
+    @field_validator("ocv")
+    @classmethod
+    def _check_ocv(cls, value: Any) -> Any:
+        if isinstance(value, str) and value.strip():
+            return value
+        if isinstance(value, list) and 1 <= len(value) <= MAX_POLYNOMIAL_DEGREE:
+            if all(isinstance(term, int | float) and not isinstance(term, bool) and abs(term) < 1e12 for term in value):
+                return [float(term) for term in value]
+        raise ValueError(
+            f"give a built-in name, a table file, or 1 to {MAX_POLYNOMIAL_DEGREE} finite coefficients from x^1 up"
+        )
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if self.soc_min >= self.soc_max:
+            raise ValueError(f"soc_min ({self.soc_min}) must be below soc_max ({self.soc_max})")
+        return self
+
+
+class Initial(Table):
+    soc: Fraction = 0.1
+    variance: Fraction = 0.1
+    correlation: Fraction = 0.0
+
+
+class Noise(Table):
+    process_variance: Fraction = 0.02
+    voltage_variance: VoltageVariance = 0.02
+
+
+class Cost(Table):
+    tracking: NonNegative = 1.0
+    current: Positive = 0.1
+    balance: NonNegative = 0.1
+
+
+class Ukf(Table):
+    form: Literal["per-cell", "joint"] = "per-cell"
+    alpha: float | None = Field(default=None, ge=1e-4, le=10)
+    beta: float | None = Field(default=None, ge=-100, le=100)
+    kappa: Bounded | None = None
+
+
+class Mhe(Table):
+    window: int = Field(default=8, ge=1, le=200)
+
+
+class Arm(Table):
+    controller: Name = "linear"
+    feedback: Name = "ekf"
+    covariance_constraint: bool = False
+    probing: float = Field(default=1.0, ge=0, le=1e6)
+
+
+class Sine(Table):
+    kind: Literal["sine"] = "sine"
+    mean: Bounded = 5.0
+    amplitude: Bounded = 1.0
+    period: Positive = 50.0
+
+
+class Constant(Table):
+    kind: Literal["constant"]
+    value: Bounded
+
+
+class FileReference(Table):
+    file: str
+    column: Any = None
+    time_column: Any = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    timezone: str | None = None
+
+    @field_validator("column", "time_column")
+    @classmethod
+    def _check_column(cls, value: Any) -> Any:
+        return _column(value)
+
+
+class Targets(FileReference):
+    kind: Literal["table"]
+
+
+class Shaving(Table):
+    smoothing_hours: Positive = 24.0
+    soc_band: list[Fraction] = Field(default=[0.2, 0.8], min_length=2, max_length=2)
+
+    @field_validator("soc_band")
+    @classmethod
+    def _check_band(cls, band: list[float]) -> list[float]:
+        if band[0] >= band[1]:
+            raise ValueError("write it as [low, high], with low below high")
+        return band
+
+
+class Profile(FileReference, Shaving):
+    kind: Literal["profile"]
+    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
+    stamps: Literal["start", "end"] | None = None
+    start: str | None = None
+    max_gap_hours: NonNegative = 2.0
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _accept_toml_date(cls, value: Any) -> Any:
+        return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+class SyntheticProfile(Shaving):
+    kind: Literal["synthetic-profile"]
+    peak_kw: Positive = 100.0
+
+
+Reference = Annotated[Sine | Constant | Targets | Profile | SyntheticProfile, Field(discriminator="kind")]
+
+
+class Settings(Table):
+    trials: int = Field(default=2000, ge=1, le=MAX_TRIALS)
+    seed: int = Field(default=0, ge=0, le=2**63 - 1)
+    steps: int = Field(default=50, ge=1, le=MAX_STEPS)
+    step_hours: float = Field(default=1.0, ge=1e-6, le=1e4)
+    traces: int = Field(default=20, ge=0, le=MAX_TRACES)
+    estimators: list[Name] = ["ekf"]
+    solver: Name = "auto"
+    horizon: int = Field(default=7, ge=1, le=MAX_HORIZON)
+    cells: list[CellGroup] = Field(min_length=1, max_length=MAX_CELLS)
+    initial: Initial = Initial()
+    noise: Noise = Noise()
+    cost: Cost = Cost()
+    reference: Reference = Sine()
+    ukf: Ukf = Ukf()
+    mhe: Mhe = Mhe()
+    arms: dict[Name, Arm] = Field(default={"linear": Arm(), "dual": Arm(controller="dual")}, min_length=1, max_length=100)
+
+    @field_validator("reference", mode="before")
+    @classmethod
+    def _default_kind(cls, value: Any) -> Any:
+        return {"kind": "sine"} | value if isinstance(value, dict) and "file" not in value else value
+
+    @property
+    def cell_count(self) -> int:
+        return sum(group.count for group in self.cells)
+
+    def estimators_of(self, arm: Arm) -> list[str]:
+        """The estimators that run in an arm, its feedback first."""
+        return list(dict.fromkeys([arm.feedback, *self.estimators]))
