@@ -1,0 +1,70 @@
+"""What every controller shares."""
+
+from typing import Protocol
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.pack import Pack
+from fastbms.compiled.jit import kernel
+from fastbms.compiled.maths import clip
+from fastbms.control.condensing import Condenser
+from fastbms.estimators.base import BatchEstimator
+from fastbms.qp.solver import Backends, Solver
+from fastbms.scenario.settings import Arm
+from fastbms.stopwatch import Stopwatch
+
+
+class BatchController(Protocol):
+    events: dict[str, Integers]  # numerical trouble by name, counted per trial
+
+    def control(self, step: int, belief: BatchEstimator) -> Floats:
+        """I[k] as [cells, trials], where `step` counts from 0 at k = 1."""
+
+
+class Planning:
+    """What an arm's controllers share from batch to batch."""
+
+    def __init__(self, pack: Pack, reference: Floats, arm: Arm) -> None:
+        self.pack, self.reference, self.arm = pack, reference, arm
+        settings = pack.settings
+        self.cut_capacity = max(2 * pack.size * settings.horizon, 100) if arm.covariance_constraint else 0
+        structure = Condenser(pack, reference, 1).structure
+        self.backends = Backends(settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity)
+
+
+@kernel
+def _first_move(plan: Floats, unit: float, lowest: Floats, highest: Floats, current: Floats) -> None:
+    for cell in range(current.shape[0]):
+        for lane in range(current.shape[1]):
+            current[cell, lane] = clip(unit * plan[0, cell, lane], lowest[cell], highest[cell])
+
+
+class Predictive:
+    """A controller that plans `horizon` moves on the condensed QP and applies the first."""
+
+    def __init__(self, planning: Planning, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        self.pack, self.arm, self.clock = planning.pack, planning.arm, clock
+        self.condenser = Condenser(self.pack, planning.reference, trials)
+        self.solver = Solver(planning.backends, self.condenser.problems, trials, first_trial, clock)
+        self.events: dict[str, Integers] = {}
+        self._current = np.zeros((self.pack.size, trials))
+
+    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+        """The charge c [moves, cells, trials or more] of the QP."""
+        raise NotImplementedError
+
+    def solve(self, step: int, targets: Floats, mean: Floats, extra: Floats | None = None) -> Floats:
+        self.condenser.condense(targets, mean, extra)
+        self.clock.lap("condensing")
+        self.solver.solve(step)
+        return self.condenser.problems.plan
+
+    def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
+        plan = self.plan(step, self.condenser.targets(step) if targets is None else targets, belief)
+        _first_move(plan, self.condenser.unit, self.pack.current_min, self.pack.current_max, self._current)
+        self.clock.lap("condensing")
+        return self._current
+
+    def counter(self, name: str) -> Integers:
+        return self.events.setdefault(name, np.zeros(self._current.shape[1], np.int64))

@@ -1,0 +1,149 @@
+"""Successive linearisation of a smooth extra cost, on the condensed QP, with a line search.
+
+With F the whole objective, each QP minimises F'(c) d + d' H d / (2 gamma) over the feasible steps d. gamma = 1 is
+plain relinearisation; the Barzilai-Borwein value stands in for the curvature that H lacks. The line search is Zhang
+and Hager's (2004), which lets the cost rise for a while. A plan is stationary when the QP no longer moves it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Flags, Floats
+from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.maths import clip
+from fastbms.control.condensing import Condenser
+from fastbms.qp.problem import Structure
+from fastbms.qp.solver import Solver
+from fastbms.stopwatch import Stopwatch
+
+# Given the planned SOC [trials, cells, moves] and the trials wanted, fills their cost [trials] and its slope.
+ExtraCost = Callable[[Floats, Flags, Floats, Floats], None]
+
+_MEMORY = 0.85
+
+
+class _State(NamedTuple):
+    linear: Floats  # [trials, cells, moves]: g
+    plan: Floats  # the accepted c
+    gradient: Floats  # F'(plan)
+    curved: Floats  # H plan
+    step: Floats
+    tried: Floats
+    tried_curved: Floats
+    soc: Floats  # at `tried`
+    slope: Floats  # of the extra cost there
+    extra: Floats  # [trials]: its value
+    allowed: Floats  # the running mean of F that a step must beat
+    gamma: Floats
+    length: Floats
+    searching: Flags  # not yet stationary
+    replanning: Flags  # needs a QP, not a shorter step
+
+
+@kernel
+def _propose(
+    state: _State, solved: Floats, mean: Floats, soc_per_unit: Floats, tolerance: float, starting: bool
+) -> None:
+    trials, cells, moves = state.plan.shape
+    for lane in range(trials):
+        if not state.searching[lane]:
+            continue
+        plan, step = state.plan[lane], state.step[lane]
+        if state.replanning[lane]:
+            size = 0.0
+            for cell in range(cells):
+                for t in range(moves):
+                    step[cell, t] = solved[t, cell, lane] - plan[cell, t]
+                    size = max(size, abs(step[cell, t]))
+            state.length[lane] = 1.0
+            if not starting and not size > tolerance * state.gamma[lane]:
+                state.searching[lane] = False
+        for cell in range(cells):
+            for t in range(moves):
+                state.tried[lane, cell, t] = level = plan[cell, t] + state.length[lane] * step[cell, t]
+                state.soc[lane, cell, t] = clip(mean[cell, lane] + soc_per_unit[cell] * level, 0.0, 1.0)
+
+
+@inline
+def _times_hessian(structure: Structure, plan: Floats, product: Floats) -> None:
+    cells, moves = plan.shape
+    for t in range(moves):
+        tracked = balanced = 0.0
+        for cell in range(cells):
+            tracked += structure.tracking[cell] * plan[cell, t]
+            balanced += structure.balance[cell] * plan[cell, t]
+        for cell in range(cells):
+            level = plan[cell, t]
+            springs = level - (plan[cell, t - 1] if t > 0 else 0.0) + (level - plan[cell, t + 1] if t < moves - 1 else 0.0)
+            coupled = structure.tracking[cell] * tracked - structure.balance[cell] * balanced
+            product[cell, t] = springs + structure.diagonal[cell] * level + coupled
+
+
+@kernel
+def _judge(
+    state: _State, structure: Structure, soc_per_unit: Floats, per_cost: float, next_gradient: Floats, starting: bool
+) -> None:
+    """Accept the point on trial and pose the next QP, or shorten the step."""
+    trials, cells, moves = state.plan.shape
+    for lane in range(trials):
+        state.replanning[lane] = False
+        if not state.searching[lane]:
+            continue
+        tried, curved, linear = state.tried[lane], state.tried_curved[lane], state.linear[lane]
+        _times_hessian(structure, tried, curved)
+        cost, descent = per_cost * state.extra[lane], 0.0
+        for cell in range(cells):
+            for t in range(moves):
+                cost += tried[cell, t] * (0.5 * curved[cell, t] + linear[cell, t])
+                descent += state.gradient[lane, cell, t] * state.step[lane, cell, t]
+        if not starting and not cost <= state.allowed[lane] + 1e-4 * state.length[lane] * descent + 1e-13 * abs(cost):
+            state.length[lane] *= 0.3
+            continue
+        known = seen = 0.0
+        for cell in range(cells):
+            for t in range(moves):
+                at = (lane, cell, t)
+                gradient = curved[cell, t] + linear[cell, t] + per_cost * soc_per_unit[cell] * state.slope[at]
+                moved = tried[cell, t] - state.plan[at]
+                known += moved * (curved[cell, t] - state.curved[at])
+                seen += moved * (gradient - state.gradient[at])
+                state.plan[at], state.gradient[at], state.curved[at] = tried[cell, t], gradient, curved[cell, t]
+        gamma = clip(known / seen, 1e-6, 1.0) if seen > 0.0 and not starting else 1.0
+        state.allowed[lane] = cost if starting else _MEMORY * state.allowed[lane] + (1.0 - _MEMORY) * cost
+        state.gamma[lane], state.replanning[lane] = gamma, True
+        for cell in range(cells):
+            for t in range(moves):
+                next_gradient[t, cell, lane] = gamma * state.gradient[lane, cell, t] - curved[cell, t]
+
+
+class Descent:
+    def __init__(self, condenser: Condenser, solver: Solver, clock: Stopwatch) -> None:
+        self._condenser, self._solver, self._clock = condenser, solver, clock
+        trials, cells = solver.failed.size, condenser.soc_per_unit.size
+        arrays = (*np.zeros((9, trials, cells, condenser.moves)), *np.zeros((4, trials)), *np.zeros((2, trials), bool))
+        self._state = _State(*arrays)
+
+    def run(self, mean: Floats, extra_cost: ExtraCost, tolerance: float, rounds: int) -> tuple[Floats, Flags]:
+        """Start from the solved `linear` QP. Returns the plans [moves, cells, trials] and which are not stationary."""
+        state, condenser, problems = self._state, self._condenser, self._condenser.problems
+        state.linear[:] = problems.gradient[:, :, : mean.shape[1]].T
+        state.plan[:] = 0
+        state.searching[:] = state.replanning[:] = ~self._solver.failed
+        for done in range(rounds + 1):
+            if done:
+                self._clock.lap("line search")
+                self._solver.solve(wanted=state.replanning)
+                state.searching[self._solver.failed] = False
+            _propose(state, problems.plan, mean, condenser.soc_per_unit, tolerance, done == 0)
+            if not state.searching.any():
+                break
+            self._clock.lap("line search")
+            extra_cost(state.soc, state.searching, state.extra, state.slope)
+            self._clock.lap("linearisation (along the plan)")
+            _judge(state, condenser.structure, condenser.soc_per_unit, 1 / condenser.cost_per_unit, problems.gradient, done == 0)
+        state.plan[self._solver.failed] = 0
+        problems.plan[:, :, : mean.shape[1]] = state.plan.T
+        self._clock.lap("line search")
+        return problems.plan, state.searching

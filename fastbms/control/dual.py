@@ -1,0 +1,43 @@
+"""The paper's Algorithm 1: add the cost of the planned covariance, linearised about the present belief."""
+
+import functools
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.control.base import Planning, Predictive
+from fastbms.control.covariance_constraint import FullModel, PerCellModel, keep_covariance_positive
+from fastbms.control.information import FullInformation, per_cell_slope
+from fastbms.estimators.base import BatchEstimator
+from fastbms.stopwatch import Stopwatch
+
+
+class Dual(Predictive):
+    def __init__(self, planning: Planning, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        super().__init__(planning, trials, first_trial, clock)
+        self._slope, self._work = np.zeros((self.condenser.moves, self.pack.size, trials)), np.zeros((3, trials))
+
+    @functools.cached_property
+    def _full(self) -> FullInformation:
+        return FullInformation(self.pack, self._slope.shape[2])
+
+    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+        pack, condenser = self.pack, self.condenser
+        if belief.covariance is None:
+            per_cell_slope(pack.cells, pack.curves, belief.mean, belief.variance, self._slope, self._work)
+        else:
+            linearised = self._full.linearise(belief.mean, belief.covariance)
+            self._full.slope([linearised] * condenser.moves, self._slope)
+        if self.arm.probing != 1:
+            self._slope *= self.arm.probing
+        self.clock.lap("linearisation (per cell)" if belief.covariance is None else "linearisation (full up_vec)")
+        plan = self.solve(step, targets, belief.mean, self._slope)
+        if self.arm.covariance_constraint:
+            model = (
+                PerCellModel(pack, belief, condenser.soc_per_unit)
+                if belief.covariance is None
+                else FullModel(linearised, belief.covariance, condenser.soc_per_unit)
+            )
+            self.counter("covariance_constraint_unmet")[keep_covariance_positive(model, self.solver, plan)] += 1
+            self.clock.lap("covariance constraint")
+        return plan

@@ -1,0 +1,1 @@
+"""The planning QP and its solvers."""

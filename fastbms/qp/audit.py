@@ -1,0 +1,51 @@
+"""ProxSuite re-solves a fixed sample of accepted plans, from a cold start. The results never change."""
+
+import math
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.qp.problem import Structure
+from fastbms.qp.prox import Prox
+from fastbms.qp.single import Single
+
+_PERIOD = 2000  # steps between audits, on a small pack
+_MOST_VARIABLES = 256  # a larger pack is audited one block of cells at a time, with the others held to their plans
+_TOLERANCE = 1e-8
+
+
+class Audit:
+    def __init__(self, structure: Structure, moves: int, steps: int, whole: bool) -> None:
+        self._structure, self._moves, self._steps = structure, moves, steps
+        cells = structure.diagonal.size
+        self._block = cells if whole else min(cells, max(1, _MOST_VARIABLES // moves))
+        # An audit costs about the square of its size, and a step the size of the pack.
+        self._period = _PERIOD * max(1, round(self._block**2 * moves / (64 * cells)))
+        while math.gcd(self._period, steps) > 1:
+            self._period += 1
+        self._inverse = pow(steps, -1, self._period)
+        self._whole = Prox(structure, moves, _TOLERANCE) if self._block == cells else None
+
+    def lanes(self, first_trial: int, trials: int, step: int) -> range:
+        """Those whose trial * steps + step falls on the period. The first trial always has one."""
+        trial = (min(5, self._steps - 1) - step) * self._inverse
+        return range((trial - first_trial) % self._period, trials, self._period)
+
+    def disagreement(self, problem: Single, plan: Floats, trial: int) -> float | None:
+        """The largest difference in any planned move, or None if ProxSuite found no optimal plan."""
+        prox = self._whole
+        if prox is None:
+            structure, cells = self._structure, plan.shape[1]
+            block = (trial + np.arange(self._block) * cells // self._block) % cells
+            held = plan.copy()
+            held[:, block] = 0
+            u, v = structure.tracking, structure.balance
+            pull = np.outer((held * u).sum(axis=1), u[block]) - np.outer((held * v).sum(axis=1), v[block])
+            gradient = problem.gradient[:, block] + pull
+            plan = plan[:, block]
+            problem = Single(gradient, problem.floor[block], problem.ceiling[block], np.zeros((0, plan.size)), np.zeros(0))
+            prox = Prox(Structure(*(values[block] for values in structure)), self._moves, _TOLERANCE)
+        answer, _ = prox.solve_checked(problem)
+        if answer is None:
+            return None
+        return float(np.abs(np.diff(answer.plan.reshape(plan.shape) - plan, axis=0, prepend=0)).max())

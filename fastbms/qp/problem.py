@@ -1,0 +1,159 @@
+"""The planning QP, and the test of optimality that every solver's answer must pass.
+
+The variable c[t, i] is the charge put into cell i by moves 0..t, so a move is c[t] - c[t-1]. Minimise
+
+    1/2 sum |c[t] - c[t-1]|^2 + 1/2 sum c[t]' (diag(a) + u u' - v v') c[t] + sum g[t]' c[t]
+
+with each move within its limits and each c[t] between a floor and a ceiling. Currents are in units of the largest
+limit, so tolerances mean the same on every pack. Only g, floor and ceiling change between steps and trials.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Flags, Floats, Integers
+from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.maths import clip, larger, smaller
+from fastbms.compiled.vector import WIDTH, Vector, fma, load, padded, splat, store, where
+
+
+class Structure(NamedTuple):
+    """What never changes, one value per cell."""
+
+    diagonal: Floats  # a
+    tracking: Floats  # u
+    balance: Floats  # v
+    move_min: Floats
+    move_max: Floats
+
+
+class Cuts(NamedTuple):
+    """Optional further rows, per trial: rows[j] @ c >= bounds[j] for j < count."""
+
+    count: Integers  # [trials]
+    rows: Floats  # [trials, capacity, moves * cells]
+    bounds: Floats  # [trials, capacity]
+    prices: Floats
+
+
+class Problems(NamedTuple):
+    """One QP per trial, and its answer. A price (multiplier) is positive at an upper bound.
+
+    The trial axis is padded to whole vectors.
+    """
+
+    gradient: Floats  # [moves, cells, trials]
+    floor: Floats  # [cells, trials]
+    ceiling: Floats
+    plan: Floats  # [moves, cells, trials]
+    move_price: Floats
+    level_price: Floats
+
+
+def empty_problems(moves: int, cells: int, trials: int) -> Problems:
+    gradient, plan, move_price, level_price = np.zeros((4, moves, cells, padded(trials)))
+    floor, ceiling = np.zeros((2, cells, padded(trials)))
+    return Problems(gradient, floor, ceiling, plan, move_price, level_price)
+
+
+def empty_cuts(trials: int, capacity: int, variables: int) -> Cuts:
+    bounds, prices = np.zeros((2, trials, capacity))
+    return Cuts(np.zeros(trials, np.int64), np.zeros((trials, capacity, variables)), bounds, prices)
+
+
+@inline
+def level_bounds(floor: Vector, ceiling: Vector, move_min: Vector, move_max: Vector, t: int) -> tuple[Vector, Vector]:
+    """Bounds on c[t], widened to what full current can reach, so that the QP is always feasible."""
+    return smaller(floor, (t + 1) * move_max), larger(ceiling, (t + 1) * move_min)
+
+
+@inline
+def _worse(one: Vector, other: Vector) -> Vector:
+    return where((one > other) | (one != one), one, other)
+
+
+@inline
+def _complementarity(value: Vector, price: Vector, low: Vector, high: Vector) -> Vector:
+    return abs(value - clip(value + price, low, high))
+
+
+@inline
+def _cut_terms(cuts: Cuts, plan: Floats, first: int, pull: Floats, breach: Floats) -> None:
+    """For one vector of trials, the cuts' share of the gradient and their largest breach."""
+    moves, cells = plan.shape[0], plan.shape[1]
+    store(breach, first, 0.0)
+    for index in range(moves * cells):
+        store(pull, (index, 0), 0.0)
+    for lane in range(first, min(first + WIDTH, cuts.count.size)):
+        for j in range(cuts.count[lane]):
+            value, price = 0.0, cuts.prices[lane, j]
+            for t in range(moves):
+                for cell in range(cells):
+                    weight = cuts.rows[lane, j, t * cells + cell]
+                    value += weight * plan[t, cell, lane]
+                    pull[t * cells + cell, lane - first] += weight * price
+            breach[lane] = _worse(breach[lane], _complementarity(value, price, cuts.bounds[lane, j], np.inf))
+
+
+@kernel
+def optimality_residual(structure: Structure, problems: Problems, cuts: Cuts, wanted: Flags, residual: Floats, pull: Floats) -> None:
+    """Per wanted trial, the largest breach of stationarity, feasibility or complementarity. NaN stays NaN.
+
+    Stationarity is taken relative to the gradient where that exceeds 1000, since rounding grows with it.
+    `pull` [moves * cells, WIDTH] is workspace, zero at first.
+    """
+    plan, (moves, cells, trials) = problems.plan, problems.plan.shape
+    for lane in range(0, trials, WIDTH):
+        any_wanted = False
+        for trial in range(lane, min(lane + WIDTH, wanted.size)):
+            any_wanted |= wanted[trial]
+        if not any_wanted:
+            continue
+        breach, stationarity, scale, poison = splat(0.0), splat(0.0), splat(1e3), splat(0.0)
+        if cuts.rows.shape[1] > 0:
+            _cut_terms(cuts, plan, lane, pull, residual)
+            breach = load(residual, lane)
+        for t in range(moves):
+            tracked = balanced = splat(0.0)
+            for cell in range(cells):
+                level = load(plan, (t, cell, lane))
+                tracked = fma(structure.tracking[cell], level, tracked)
+                balanced = fma(structure.balance[cell], level, balanced)
+            for cell in range(cells):
+                here, later = (t, cell, lane), (t + 1, cell, lane)
+                level, gradient = load(plan, here), load(problems.gradient, here)
+                move = level - load(plan, (t - 1, cell, lane)) if t > 0 else level
+                move_price, level_price = load(problems.move_price, here), load(problems.level_price, here)
+                force = gradient + move + move_price + level_price + load(pull, (t * cells + cell, 0))
+                if t < moves - 1:
+                    force -= load(plan, later) - level + load(problems.move_price, later)
+                force = fma(structure.diagonal[cell], level, fma(structure.tracking[cell], tracked, force))
+                force = fma(-structure.balance[cell], balanced, force)
+                stationarity, scale = larger(stationarity, abs(force)), larger(scale, abs(gradient))
+                poison = fma(force, 0.0, poison)
+
+                move_min, move_max = structure.move_min[cell], structure.move_max[cell]
+                floor, ceiling = load(problems.floor, (cell, lane)), load(problems.ceiling, (cell, lane))
+                low, high = level_bounds(floor, ceiling, move_min, move_max, t)
+                breach = larger(breach, _complementarity(move, move_price, move_min, move_max))
+                breach = larger(breach, _complementarity(level, level_price, low, high))
+        store(residual, lane, _worse(breach, stationarity * 1e3 / scale) + poison)
+
+
+def hessian_factors(structure: Structure, moves: int) -> tuple[Floats, Floats]:
+    """The matrices over moves and over cells whose Kronecker sum is the Hessian."""
+    difference = np.eye(moves) - np.eye(moves, k=-1)
+    a, u, v = structure[:3]
+    return difference.T @ difference, np.diag(a) + np.outer(u, u) - np.outer(v, v)
+
+
+def dense_hessian(structure: Structure, moves: int) -> Floats:
+    over_moves, over_cells = hessian_factors(structure, moves)
+    return np.kron(over_moves, np.eye(len(over_cells))) + np.kron(np.eye(moves), over_cells)
+
+
+def dense_rows(moves: int, cells: int) -> Floats:
+    """The constraint matrix: every move, then every level."""
+    size = moves * cells
+    return np.vstack([np.eye(size) - np.eye(size, k=-cells), np.eye(size)])

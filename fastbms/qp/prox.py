@@ -1,0 +1,88 @@
+"""ProxSuite's ProxQP, set up once and updated for each problem."""
+
+from typing import Any
+
+import numpy as np
+import proxsuite
+from scipy import sparse
+
+from fastbms.qp.problem import Structure, dense_hessian, dense_rows
+from fastbms.qp.single import Answer, Bounds, Checker, Single
+
+_LARGEST_DENSE = 400  # variables
+
+
+def _lifted(structure: Structure, moves: int) -> tuple[Any, Any, Any]:
+    """A sparse Hessian, equalities and rows, with the two sums of each step as further variables.
+
+    s = u'c is an equality. w needs none: the minimum over w of w^2 - 2 w v'c is -(v'c)^2.
+    """
+    cells, steps = structure.diagonal.size, sparse.eye(moves)
+    rows = sparse.vstack([sparse.eye(moves * cells) - sparse.eye(moves * cells, k=-cells), sparse.eye(moves * cells)])
+    difference = rows.tocsr()[: moves * cells]
+    own = difference.T @ difference + sparse.kron(steps, sparse.diags(structure.diagonal))
+    tracking, balance = sparse.kron(steps, structure.tracking[None]), sparse.kron(steps, structure.balance[None])
+    hessian = sparse.bmat([[own, None, -balance.T], [None, steps, None], [-balance, None, steps]], format="csc")
+    equalities = sparse.hstack([tracking, -steps, sparse.csc_matrix((moves, moves))], format="csc")
+    return hessian, equalities, rows
+
+
+class Prox:
+    def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
+        self._size = moves * structure.diagonal.size
+        self._tolerance = tolerance
+        self._bounds, self.residual = Bounds(structure, moves), Checker(structure, moves)
+        self._sparse = self._size > _LARGEST_DENSE
+        if self._sparse:
+            self._hessian, self._equalities, self._rows = _lifted(structure, moves)
+        else:
+            self._hessian, self._equalities = dense_hessian(structure, moves), None
+            self._rows = dense_rows(moves, structure.diagonal.size)
+        self._added = self._hessian.shape[0] - self._size
+        self._kept: Any = None
+
+    def _set_up(self, problem: Single, careful: bool) -> Any:
+        """Bounds go in as rows: ProxQP's own box constraints cannot be warm-started."""
+        variables, count = self._hessian.shape[0], 2 * self._size + problem.cut_bounds.size
+        if self._sparse:
+            rows = sparse.vstack([self._rows, sparse.csr_matrix(problem.cut_rows)])
+            rows = sparse.hstack([rows, sparse.csc_matrix((count, self._added))], format="csc")
+            qp, right = proxsuite.proxqp.sparse.QP(variables, self._added // 2, count), np.zeros(self._added // 2)
+            qp.settings.sparse_backend = proxsuite.proxqp.SparseBackend.SparseCholesky
+        else:
+            rows, right = np.vstack([self._rows, problem.cut_rows]), None
+            backend = proxsuite.proxqp.dense.DenseBackend.PrimalDualLDLT
+            qp = proxsuite.proxqp.dense.QP(variables, 0, count, dense_backend=backend)
+        settings = qp.settings
+        settings.eps_abs, settings.eps_rel = self._tolerance * (0.01 if careful else 0.1), 1e-12
+        # Every problem here is feasible, and without the gap test ProxQP stops on plans that are far from optimal.
+        settings.eps_primal_inf = settings.eps_dual_inf = 1e-20
+        settings.check_duality_gap, settings.eps_duality_gap_abs = careful, settings.eps_abs
+        settings.eps_duality_gap_rel = 1e-13
+        settings.max_iter, settings.max_iter_in = (500, 500) if careful else (50, 100)
+        tuning = {} if careful else {"compute_preconditioner": False, "mu_in": 1e-5, "rho": 1e-8}
+        qp.init(self._hessian, np.zeros(variables), self._equalities, right, rows, *self._bounds(problem), **tuning)
+        return qp
+
+    def solve(self, problem: Single, start: Answer | None = None, careful: bool = False) -> Answer:
+        """The caller checks the answer; ProxQP's status is not to be trusted either way."""
+        if careful or problem.cut_bounds.size:
+            qp = self._set_up(problem, careful)
+        else:
+            qp = self._kept = self._kept or self._set_up(problem, careful)
+        low, high = self._bounds(problem)
+        gradient, plan, prices = np.zeros(self._hessian.shape[0]), np.zeros(self._hessian.shape[0]), np.zeros(low.size)
+        gradient[: self._size] = problem.gradient.ravel()
+        if start is not None:
+            plan[: self._size], prices[: start.prices.size] = start
+        qp.update(g=gradient, l=low, u=high, update_preconditioner=careful)
+        qp.solve(plan, np.zeros(self._added // 2) if self._sparse else None, prices)
+        return Answer(np.array(qp.results.x[: self._size]), np.array(qp.results.z))
+
+    def solve_checked(self, problem: Single, start: Answer | None = None) -> tuple[Answer | None, bool]:
+        """An answer that meets the optimality conditions, or None, and whether it took a cold retry."""
+        for careful in (False, True):
+            answer = self.solve(problem, None if careful else start, careful)
+            if self.residual(problem, answer) <= self._tolerance:
+                return answer, careful
+        return None, True

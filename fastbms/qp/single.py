@@ -1,0 +1,74 @@
+"""One QP of a batch, in the flat form that outside solvers take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.compiled.vector import WIDTH
+from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_problems, optimality_residual
+
+
+class Single(NamedTuple):
+    gradient: Floats  # [moves, cells]
+    floor: Floats  # [cells]
+    ceiling: Floats
+    cut_rows: Floats  # [cuts, moves * cells]
+    cut_bounds: Floats
+
+
+class Answer(NamedTuple):
+    plan: Floats  # [moves * cells]
+    prices: Floats  # moves, levels, cuts
+
+
+def single(problems: Problems, cuts: Cuts, lane: int) -> Single:
+    count = cuts.count[lane]
+    vectors = (problems.gradient[:, :, lane], problems.floor[:, lane], problems.ceiling[:, lane])
+    return Single(*vectors, cuts.rows[lane, :count], cuts.bounds[lane, :count])
+
+
+def read_answer(problems: Problems, lane: int) -> Answer:
+    prices = np.concatenate([problems.move_price[:, :, lane], problems.level_price[:, :, lane]])
+    return Answer(problems.plan[:, :, lane].flatten(), prices.ravel())
+
+
+def write_answer(answer: Answer, problems: Problems, cuts: Cuts, lane: int) -> None:
+    shape, size = problems.plan.shape[:2], answer.plan.size
+    problems.plan[:, :, lane] = answer.plan.reshape(shape)
+    problems.move_price[:, :, lane], problems.level_price[:, :, lane] = answer.prices[: 2 * size].reshape(2, *shape)
+    cuts.prices[lane, : answer.prices.size - 2 * size] = answer.prices[2 * size :]
+
+
+class Bounds:
+    """The two-sided bounds of a single problem's rows, as `level_bounds` widens them."""
+
+    def __init__(self, structure: Structure, moves: int) -> None:
+        count = np.arange(1, moves + 1)[:, None]
+        self._up, self._down = count * structure.move_max, count * structure.move_min
+        self._move_min, self._move_max = np.tile(structure.move_min, moves), np.tile(structure.move_max, moves)
+
+    def __call__(self, problem: Single) -> tuple[Floats, Floats]:
+        low = np.concatenate([self._move_min, np.minimum(problem.floor, self._up).ravel(), problem.cut_bounds])
+        unbounded = np.full(problem.cut_bounds.size, np.inf)
+        return low, np.concatenate([self._move_max, np.maximum(problem.ceiling, self._down).ravel(), unbounded])
+
+
+class Checker:
+    """The optimality residual of a single answer."""
+
+    def __init__(self, structure: Structure, moves: int) -> None:
+        cells = structure.diagonal.size
+        self._structure, self._problems = structure, empty_problems(moves, cells, 1)
+        self._no_cuts = empty_cuts(1, 0, moves * cells)
+        self._residual, self._pull = np.zeros(WIDTH), np.zeros((moves * cells, WIDTH))
+
+    def __call__(self, problem: Single, answer: Answer) -> float:
+        problems, cuts, pull, count = self._problems, self._no_cuts, self._pull, problem.cut_bounds.size
+        problems.gradient[:, :, 0], problems.floor[:, 0], problems.ceiling[:, 0] = problem[:3]
+        if count:
+            cuts, pull = empty_cuts(1, count, answer.plan.size), np.zeros_like(pull)
+            cuts.count[0], cuts.rows[0], cuts.bounds[0] = count, problem.cut_rows, problem.cut_bounds
+        write_answer(answer, problems, cuts, 0)
+        optimality_residual(self._structure, problems, cuts, np.ones(1, bool), self._residual, pull)
+        return float(self._residual[0])

@@ -1,0 +1,153 @@
+"""Solves a batch of QPs in the scenario's `solver` mode, and counts what happened."""
+
+import functools
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastbms.arrays import Flags
+from fastbms.compiled.vector import WIDTH, padded
+from fastbms.qp.audit import Audit
+from fastbms.qp.coordination import Coordination
+from fastbms.qp.pivoting import Pivoting
+from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, optimality_residual
+from fastbms.qp.prox import Prox
+from fastbms.qp.single import Answer, read_answer, single, write_answer
+from fastbms.stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from fastbms.qp.other import OtherSolver
+
+PRESOLVE_TOLERANCE = 1e-8
+OUTSIDE_TOLERANCE = 1e-6
+_AUDIT_ALARM = 1e-5
+_LARGEST_PIVOTED = 160  # variables; past it, coordination is faster
+COUNTS = ("solves", "presolved", "proxsuite", "other", "retried", "failed", "audited", "audit_unsolved", "audit_disagreed")
+
+
+class Backends:
+    """What is set up once for a pack. It keeps nothing from one problem to the next."""
+
+    def __init__(self, mode: str, structure: Structure, moves: int, steps: int, cut_capacity: int = 0) -> None:
+        self.mode, self.structure, self.moves, self.cut_capacity = mode, structure, moves, cut_capacity
+        self.presolve: Pivoting | Coordination | None = None
+        self.audit: Audit | None = None
+        self.other: OtherSolver | None = None
+        if mode == "auto":
+            pivoted = cut_capacity or moves * structure.diagonal.size <= _LARGEST_PIVOTED
+            self.presolve = Pivoting(structure, moves, cut_capacity) if pivoted else Coordination(structure, moves)
+            self.audit = Audit(structure, moves, steps, whole=cut_capacity > 0)
+        elif mode != "proxqp":
+            from fastbms.qp import other
+
+            self.other = other.OtherSolver(mode, structure, moves, OUTSIDE_TOLERANCE)
+
+    @functools.cached_property
+    def prox(self) -> Prox:
+        return Prox(self.structure, self.moves, OUTSIDE_TOLERANCE)
+
+
+class Solver:
+    """`first_trial` places the batch in the audit's sample; None turns the audit off."""
+
+    def __init__(self, backends: Backends, problems: Problems, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        self._backends, self._problems, self._first_trial, self._clock = backends, problems, first_trial, clock
+        size = backends.moves * backends.structure.diagonal.size
+        self.cuts: Cuts = empty_cuts(trials, backends.cut_capacity, size)
+        self.counts: Counter[str] = Counter()
+        self.largest_disagreement = 0.0
+        self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
+        self._alive, self._any_failed = ~self.failed, False
+        self._residual, self._pull = np.zeros(padded(trials)), np.zeros((size, WIDTH))
+        self._first_only = np.arange(trials) == 0
+
+    def solve(self, step: int | None = None, wanted: Flags | None = None) -> None:
+        """Leave the answers in the problems. `step` is given for the first solve of a step, not for a refinement."""
+        wanted = self._alive if wanted is None else wanted & self._alive
+        count = int(np.count_nonzero(wanted))
+        self.counts["solves"] += count
+        if self._backends.presolve is None:
+            if step is not None:
+                self._shift()
+            left = wanted.nonzero()[0].tolist()
+        else:
+            left = self._presolve(step, wanted)
+            self.counts["presolved"] += count - len(left)
+            self._clock.lap("presolve")
+            self._audit(step, wanted, left)
+        for lane in left:
+            self._solve_outside(lane)
+        if self._any_failed:
+            self._problems.plan[:, :, self.failed.nonzero()[0]] = 0
+        self._clock.lap("proxsuite" if self._backends.other is None else self._backends.mode)
+
+    def try_solve(self, wanted: Flags) -> Flags:
+        """Solve again after adding cuts. Where no plan meets them, keep the last one and return True."""
+        before, failed, alive = [part.copy() for part in self._problems[3:]], self.failed.copy(), self._alive
+        self.solve(wanted=wanted)
+        unsolved = self.failed & ~failed
+        lanes = unsolved.nonzero()[0]
+        for part, old in zip(self._problems[3:], before, strict=True):
+            part[:, :, lanes] = old[:, :, lanes]
+        self.failed[:], self._alive = failed, alive
+        self.counts.subtract(solves=lanes.size, failed=lanes.size)
+        return unsolved
+
+    def _presolve(self, step: int | None, wanted: Flags) -> list[int]:
+        """Returns the lanes whose plan is not proven optimal."""
+        problems, presolve, trials = self._problems, self._backends.presolve, wanted.size
+        assert presolve is not None
+        # Trials start from one shared belief, so their first problem is usually the same.
+        if step == 0 and wanted.all() and all((part[..., :trials] == part[..., :1]).all() for part in problems[:3]):
+            presolve(problems, self.cuts, self._first_only)
+            for part in problems[3:]:
+                part[..., 1:trials] = part[..., :1]
+        else:
+            presolve(problems, self.cuts, wanted)
+        optimality_residual(self._backends.structure, problems, self.cuts, wanted, self._residual, self._pull)
+        return (wanted > (self._residual[:trials] <= PRESOLVE_TOLERANCE)).nonzero()[0].tolist()
+
+    def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:
+        audit = self._backends.audit
+        if audit is None or step is None or self._first_trial is None:
+            return
+        for lane in audit.lanes(self._first_trial, wanted.size, step):
+            if wanted[lane] and lane not in left:
+                problem = single(self._problems, self.cuts, lane)
+                difference = audit.disagreement(problem, self._problems.plan[:, :, lane], self._first_trial + lane)
+                if difference is None:
+                    self.counts["audit_unsolved"] += 1
+                    continue
+                self.counts["audited"] += 1
+                self.counts["audit_disagreed"] += difference > _AUDIT_ALARM
+                self.largest_disagreement = max(self.largest_disagreement, difference)
+
+    def _shift(self) -> None:
+        """Turn the last answers into this step's warm starts."""
+        plan = self._problems.plan
+        plan[:-1] = plan[1:] - plan[0]
+        plan[-1] = plan[-2] if len(plan) > 1 else 0
+        for prices in self._problems[4:]:
+            prices[:-1] = prices[1:]
+            prices[-1] = 0
+
+    def _solve_outside(self, lane: int) -> None:
+        problem, other = single(self._problems, self.cuts, lane), self._backends.other
+        answer: Answer | None = None
+        if all(np.isfinite(part).all() for part in problem):
+            answer = other.solve_checked(problem) if other else None
+            if answer:
+                self.counts["other"] += 1
+            else:
+                start = read_answer(self._problems, lane)
+                usable = all(np.isfinite(part).all() for part in start)
+                answer, retried = self._backends.prox.solve_checked(problem, start if usable else None)
+                self.counts["proxsuite"] += answer is not None
+                self.counts["retried"] += retried or other is not None
+        if answer:
+            write_answer(answer, self._problems, self.cuts, lane)
+        else:
+            self.counts["failed"] += 1
+            self.failed[lane], self._alive, self._any_failed = True, self._alive.copy(), True
+            self._alive[lane] = False
