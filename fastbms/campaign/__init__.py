@@ -1,0 +1,1 @@
+"""Spreading trials over workers, and resuming them."""

@@ -1,0 +1,1 @@
+"""Noise, metrics and the closed loop over a batch of trials."""

@@ -1,0 +1,70 @@
+"""Runs a user's own controller or estimator in the closed loop, and checks what it returns."""
+
+from typing import Any
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.pack import Pack
+from fastbms.errors import InputError
+from fastbms.estimators.base import BatchEstimator
+from fastbms.protocols import ControllerFactory, EstimatorFactory, Model
+from fastbms.stopwatch import Stopwatch
+
+
+def _own_copy(values: Floats) -> Floats:
+    return values.T.copy()
+
+
+def _checked(returned: Any, given: list[Floats], what: str, step: int) -> Floats:
+    """As [cells, trials]. Trials that had already failed may stay NaN."""
+    shape = given[0].shape[::-1]
+    try:
+        values = np.asarray(returned, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(())
+    if values.shape != shape:
+        found = f"shape {values.shape}" if values.ndim else f"a {type(returned).__name__}"
+        raise InputError(f"{what} at step {step} came as {found}; it must be an array of shape {shape}: (trials, cells)")
+    bad = ~np.isfinite(values) & np.isfinite(given).all(axis=(0, 1))[:, None]
+    if bad.any():
+        lane, cell = np.argwhere(bad)[0]
+        found = "NaN" if np.isnan(values[lane, cell]) else "infinite"
+        raise InputError(f"{what} at step {step} is {found} for cell {cell}; it must be finite")
+    return values.T
+
+
+class UserController:
+    def __init__(self, name: str, factory: ControllerFactory, model: Model, trials: int, clock: Stopwatch) -> None:
+        self._name, self._model, self._clock = name, model, clock
+        self._controller = factory(model, trials)
+        self.events: dict[str, Integers] = {"currents_clipped": np.zeros(trials, np.int64)}
+
+    def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
+        if targets is not None:
+            raise InputError(f"controller {self._name!r} reads the scenario's reference; it cannot be given another")
+        returned = self._controller.control(step, _own_copy(belief.mean), _own_copy(belief.variance))
+        wanted = _checked(returned, [belief.mean, belief.variance], f"the current from controller {self._name!r}", step)
+        current = np.ascontiguousarray(np.clip(wanted, self._model.current_min_a[:, None], self._model.current_max_a[:, None]))
+        self.events["currents_clipped"] += (np.abs(current - wanted) > 1e-9).sum(axis=0)
+        self._clock.lap(f"controller {self._name}")
+        return current
+
+
+class UserEstimator(BatchEstimator):
+    def __init__(self, name: str, factory: EstimatorFactory, model: Model, pack: Pack, trials: int) -> None:
+        super().__init__(pack, trials)
+        self._name, self._estimator, self._step = name, factory(model, trials), 0
+
+    def update(self, current: Floats, voltage: Floats) -> None:
+        returned = self._estimator.update(_own_copy(current), _own_copy(voltage))
+        if not isinstance(returned, tuple) or len(returned) != 2:
+            raise InputError(f"estimator {self._name!r} returned a {type(returned).__name__}; return (mean, variance)")
+        mean, variance = (
+            _checked(values, [current], f"the {part} from estimator {self._name!r}", self._step)
+            for part, values in zip(("mean", "variance"), returned, strict=True)
+        )
+        if (variance < 0).any():
+            raise InputError(f"the variance from estimator {self._name!r} at step {self._step} is negative")
+        self.mean[:], self.variance[:] = np.clip(mean, 0, 1), variance
+        self._step += 1

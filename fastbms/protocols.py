@@ -1,0 +1,62 @@
+"""What a user's own controller or estimator is given, and what it must do. Arrays are [trials, cells]."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastbms.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """The nominal pack and its task. Arrays hold one value per cell, except `reference`, and are read-only."""
+
+    soc_per_amp: Floats  # b: the change in SOC from one ampere over one step
+    energy: Floats  # q
+    current_min_a: Floats
+    current_max_a: Floats
+    soc_min: Floats
+    soc_max: Floats
+    initial_soc: Floats
+    initial_variance: Floats
+    process_variance: Floats
+    voltage_variance: Floats
+    reference: Floats  # the stored-energy target at each step from 0, and `horizon` steps past the last
+    horizon: int
+    step_hours: float
+    tracking_weight: float  # c
+    current_weight: float  # R
+    balance_weight: float  # c0
+    _curves: tuple[Callable[[ArrayLike, int], Floats], ...] = field(repr=False)
+
+    def ocv(self, soc: ArrayLike, derivative: int = 0) -> Floats:
+        """Each cell's open-circuit voltage, or a derivative of it, at `soc` [..., cells]."""
+        by_cell = np.moveaxis(np.asarray(soc, dtype=float), -1, 0)
+        return np.stack([curve(values, derivative) for curve, values in zip(self._curves, by_cell, strict=True)], -1)
+
+
+class Controller(Protocol):
+    def control(self, step: int, mean: Floats, variance: Floats) -> ArrayLike:
+        """The currents in amperes, given the belief about the SOC at `step`, counted from 0."""
+
+
+class Estimator(Protocol):
+    def update(self, current: Floats, voltage: Floats) -> tuple[ArrayLike, ArrayLike]:
+        """The mean and variance of the SOC, given the currents of a step and the readings after it.
+
+        The nominal overpotential has been taken off the readings. NaN marks a missing one.
+        """
+
+
+# Called as factory(model, trials) for each batch; a class with that constructor will do.
+ControllerFactory = Callable[[Model, int], Controller]
+EstimatorFactory = Callable[[Model, int], Estimator]
+
+
+@dataclass(frozen=True)
+class Plugins:
+    controllers: Mapping[str, ControllerFactory] = field(default_factory=dict)
+    estimators: Mapping[str, EstimatorFactory] = field(default_factory=dict)
