@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Scenario:
     load_kw: Floats | None = None  # per step, where the reference comes from a load profile
     notes: tuple[str, ...] = ()  # what the user should know about how the input was read
     point: Mapping[str, Any] = field(default_factory=dict)  # its place in a sweep
+    folder: Path = Path()  # where its file names start from
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, as `load_scenario` takes them."""

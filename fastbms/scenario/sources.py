@@ -1,0 +1,63 @@
+"""Where scenario data comes from: a built-in name, a TOML file, a result file or a mapping."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fastbms.errors import InputError
+from fastbms.scenario.scenario import Scenario
+from fastbms.tables.text import decode, read_bytes
+
+BUILT_IN_FOLDER = Path(__file__).parent / "builtin"
+BUILT_IN = tuple(sorted(path.stem for path in BUILT_IN_FOLDER.glob("*.toml")))
+
+ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+
+class Source(NamedTuple):
+    name: str
+    label: str  # for messages
+    data: Mapping[str, Any]
+    folder: Path
+    stored: Scenario | None = None  # its tables stand in for the files they came from
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text, encoding = decode(read_bytes(path, limit_mb=5), path)
+    try:
+        data = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        at = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+        advice = ""
+        if "\\" in line:
+            advice = " Write a Windows path with forward slashes or in single quotes."
+        elif re.search(r"=\s*-?\d+,\d", line):
+            advice = " Write numbers with a decimal point."
+        elif not line.isascii():
+            advice = " Use plain quotes, spaces and minus signs."
+        raise InputError(f"{path}: not valid TOML: {error}: {line[:80]!r}.{advice}") from None
+    if not encoding.startswith("utf") and not repr(data).isascii():
+        raise InputError(f"{path}: a name or path in it has accents, and the file does not say its code page; save it as UTF-8")
+    return data
+
+
+def open_source(given: ScenarioLike) -> Source:
+    if isinstance(given, Scenario):
+        return Source(given.name, given.name, given.to_dict(), given.folder, given)
+    if isinstance(given, Mapping):
+        return Source("scenario", "scenario", given, Path())
+    path = Path(given)
+    if isinstance(given, str) and given in BUILT_IN:
+        return Source(given, given, _read_toml(BUILT_IN_FOLDER / f"{given}.toml"), Path())
+    if not os.path.exists(path):
+        raise InputError(f"{path}: no such file, and no built-in scenario of that name ({', '.join(BUILT_IN)})")
+    if path.suffix == ".h5":
+        from fastbms.results.result import load_result
+
+        stored = load_result(path).scenario
+        return Source(stored.name, str(path), stored.to_dict(), Path(), stored)
+    return Source(path.stem, str(path), _read_toml(path), path.parent)

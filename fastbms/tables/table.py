@@ -1,0 +1,216 @@
+"""The one reader behind every user table: finds the header and the data, and parses columns.
+
+Messages write an option as {name}; `option_names` spells it for the command line or for a scenario.
+"""
+
+import contextlib
+import functools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.errors import InputError
+from fastbms.tables import cells
+from fastbms.tables.rows import Row, read_rows
+
+
+@contextlib.contextmanager
+def option_names(names: Iterable[str], spell: Callable[[str], str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub(rf"\{{({'|'.join(names)})\}}", lambda match: spell(match[1]), str(error))) from None
+
+
+@dataclass(eq=False)
+class Column:
+    number: int  # from 1
+    name: str
+    texts: list[str]
+
+    def __str__(self) -> str:
+        return f"column {self.number} ({self.name!r})" if self.name else f"column {self.number}"
+
+    @functools.cached_property
+    def words(self) -> str:
+        """The header in lower case, with anything but letters, digits and % as single spaces."""
+        return " ".join(re.findall(r"[^\W_]+|%", self.name.lower()))
+
+    @functools.cached_property
+    def _sample(self) -> list[str]:
+        filled = [text for text in self.texts if not cells.is_missing(text)]
+        return filled[:: len(filled) // 200 + 1]
+
+    @functools.cached_property
+    def holds_dates(self) -> bool:
+        return 2 * sum(map(cells.is_date, self._sample)) > len(self._sample)
+
+    @functools.cached_property
+    def holds_numbers(self) -> bool:
+        return not self.holds_dates and 2 * sum(map(cells.is_value, self._sample)) > len(self._sample)
+
+    @functools.cached_property
+    def unit(self) -> str:
+        """The unit written after its numbers, if any."""
+        return next((number.unit for number in map(cells.spelled, self._sample) if number and number.unit), "")
+
+    def matches(self, pattern: str) -> bool:
+        return re.search(pattern, self.words) is not None
+
+    @functools.cached_property
+    def proven_marks(self) -> Counter[str]:
+        """How many cells make sense with one decimal mark only."""
+        numbers = filter(None, map(cells.spelled, list(dict.fromkeys(self.texts))[:5000]))
+        return Counter(marks.pop() for marks in map(cells.decimal_marks, numbers) if len(marks) == 1)
+
+
+@dataclass
+class Table:
+    path: Path
+    columns: list[Column]
+    lines: list[int]
+    separator: str
+    decimal: str | None
+    description: str
+    notes: list[str]
+
+    def error(self, message: str, row: int | None = None) -> InputError:
+        return InputError(f"{self.path}{'' if row is None else f', line {self.lines[row]}'}: {message}")
+
+    @property
+    def numeric(self) -> list[Column]:
+        return [column for column in self.columns if column.holds_numbers]
+
+    def pick(self, choice: int | str, option: str) -> Column:
+        """By header, by a part of the header that only one has, or by number."""
+        text = cells.clean(str(choice)).lower()
+        by_name = [column for column in self.columns if column.name.lower() == text]
+        by_number = [column for column in self.columns if str(column.number) == text]
+        by_part = [column for column in self.numeric if text in column.name.lower()]
+        found = by_number if isinstance(choice, int) else by_name or by_number or by_part or [
+            column for column in self.columns if text in column.name.lower()
+        ]  # fmt: skip
+        if len(found) != 1:
+            problem = "matches several columns" if found else "matches no column; there are"
+            raise self.error(f"{{{option}}} {choice!r} {problem}: {listed(found or self.columns)}")
+        return found[0]
+
+    def _decimal_mark(self, column: Column, comma_is_decimal: bool) -> str:
+        proven = column.proven_marks or sum((other.proven_marks for other in self.numeric), Counter[str]())
+        if self.decimal or proven:
+            return self.decimal or proven.most_common(1)[0][0]
+        marked = [(row, text) for row, text in enumerate(column.texts) if "." in text or "," in text]
+        if not marked:
+            return "."
+        row, text = marked[0]
+        if "." in text and (self.separator != ";" or comma_is_decimal):
+            return "."
+        if comma_is_decimal:
+            return ","
+        raise self.error(f"{text!r} could hold a decimal mark or a thousands separator. Set {{decimal}} to '.' or ','", row)
+
+    def numbers(self, column: Column, comma_is_decimal: bool = False) -> Floats:
+        """NaN where a value is missing. `comma_is_decimal` settles 3,234 where nothing in the table does."""
+        mark, values = self._decimal_mark(column, comma_is_decimal), np.full(len(column.texts), np.nan)
+        for row, text in enumerate(column.texts):
+            if not cells.is_missing(text):
+                number = cells.spelled(text)
+                value = cells.to_number(number, mark) if number and number.unit in ("", column.unit) else None
+                if value is None or abs(value) > 1e100:
+                    raise self.error(f"{text[:40]!r} in {column} is not a number like the others; correct or empty it", row)
+                values[row] = value
+        return values
+
+
+def listed(columns: Iterable[Column]) -> str:
+    names = [str(column) for column in columns]
+    return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
+
+
+def _cell(row: Row, index: int) -> str:
+    return row.cells[index] if index < len(row.cells) else ""
+
+
+def _kinds(row: Row, value_columns: list[int]) -> str:
+    """One letter per value column: v for a value, t for text, a dot for nothing."""
+    texts = (_cell(row, index) for index in value_columns)
+    return "".join("." if cells.is_missing(text) else "v" if cells.is_value(text) else "t" for text in texts)
+
+
+def _first_data_row(body: list[Row], value_columns: list[int]) -> int:
+    kinds = [_kinds(row, value_columns) for row in body[:500]]
+    enough = min(2, len(value_columns))
+    data = [index for index, kind in enumerate(kinds) if kind.lstrip(".")[:1] == "v"]
+    headers = [index for index, kind in enumerate(kinds) if "v" not in kind and kind.count("t") >= enough]
+    # A few numbers above a header are part of a title block.
+    for header in headers:
+        if enough > 1 and data and data[0] < header < data[-1] and sum(index < header for index in data) < 3:
+            data = [index for index in data if index > header]
+    return data[0] if data else len(body)
+
+
+def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[list[str], Row | None]:
+    """The nearest row that names the value columns, joined with the row before if it only gives units."""
+    def names_columns(row: Row) -> bool:
+        return sum(bool(_cell(row, index)) for index in value_columns) >= max(min(2, len(value_columns)), len(value_columns) // 2)
+
+    rows = [row for row in above if names_columns(row) and any(re.search(r"[^\W\d]|%", text) for text in row.cells)]
+    rows = [row for row in rows if not row.comment] or rows
+    if not rows:
+        return [""] * width, None
+    unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kM]?Wh?|\W?[CKF]|degC|s|h|min|m?A|percent|[Vv]olts?|"
+    only_units = all(re.fullmatch(unit, _cell(rows[-1], index)) for index in value_columns)
+    used = rows[-2:] if only_units else rows[-1:]
+    return [" ".join(_cell(row, index) for row in used).strip() for index in range(width)], used[0]
+
+
+def _filled_width(row: Row) -> int:
+    return max(index for index, text in enumerate(row.cells) if text) + 1
+
+
+def read_table(path: Path, sheet: str | None = None, decimal: str | None = None) -> Table:
+    rows, separator, description = read_rows(path, sheet, decimal)
+    body = [row for row in rows if not row.comment]
+    sample = body[:: len(body) // 500 + 1]
+    counts = Counter(index for row in sample for index, text in enumerate(row.cells) if cells.is_value(text))
+    value_columns = sorted(index for index, count in counts.items() if 2 * count >= max(counts.values()))
+    start = _first_data_row(body, value_columns)
+    if len(body) - start < 2:
+        raise InputError(f"{path}: found no rows of numbers; a table needs at least two")
+    above = [row for row in rows if row.line < body[start].line]
+    names, header = _header(above, value_columns, max(len(row.cells) for row in body))
+
+    data, notes = body[start:], []
+    while len(data) > 2 and _kinds(data[-1], value_columns).lstrip(".")[:1] != "v" and not _is_gap(data[-1]):
+        notes.append(f"line {data.pop().line} is not data and was left out")
+    data = [row for row in data if header is None or row.cells != header.cells]
+    width = max(map(_filled_width, data))
+    if separator == ",":
+        _refuse_split_numbers(path, data, header or next((row for row in above[::-1] if not row.comment), None), header)
+    if separator == " " and header and _filled_width(header) != width:
+        names = [""] * width  # names with spaces cannot be matched to their columns
+    columns = [Column(index + 1, names[index], [_cell(row, index) for row in data]) for index in range(width)]
+    description += f", header on line {header.line}" if header else ", no header"
+    columns = [column for column in columns if any(column.texts)]
+    return Table(path, columns, [row.line for row in data], separator, decimal, description, notes)
+
+
+def _is_gap(row: Row) -> bool:
+    return all(map(cells.is_missing, row.cells))
+
+
+def _refuse_split_numbers(path: Path, data: list[Row], last_above: Row | None, header: Row | None) -> None:
+    """A decimal comma or a thousands separator, unquoted among commas, shows as a row wider than its header."""
+    named = len(last_above.cells) if last_above else Counter(map(_filled_width, data)).most_common(1)[0][0]
+    for row in data:
+        width = _filled_width(row)
+        if width > named and row.cells[width - 1].isdigit() and (header or all(text.isdigit() for text in row.cells[-2:])):
+            raise InputError(
+                f"{path}, line {row.line}: {width} cells where the table has {named}. If its numbers hold commas, "
+                "save it with semicolons or quotes; for a single column, set {decimal} to ','"
+            )

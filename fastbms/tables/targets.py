@@ -1,0 +1,47 @@
+"""Reads a table of stored-energy targets."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.scenario.settings import Targets
+from fastbms.tables.table import Column, Table, listed, read_table
+from fastbms.tables.timestamps import read_times, time_columns
+
+
+def _counts_rows(table: Table, column: Column) -> bool:
+    return bool((np.diff(table.numbers(column)) == 1).all())
+
+
+def _target_column(table: Table, times: list[Column], options: Targets) -> Column:
+    if options.column is not None:
+        return table.pick(options.column, "column")
+    found = [column for column in table.numeric if column not in times]
+    if len(found) > 1:
+        named = [column for column in found if column.matches(r"target|\bref|energy|stored|setpoint")]
+        found = named or [column for column in found if not _counts_rows(table, column)] or found
+    if len(found) != 1:
+        raise table.error(f"it is not clear which of {listed(found or table.columns)} holds the targets. Set {{column}}")
+    return found[0]
+
+
+def read_targets(path: Path, options: Targets, steps: int, horizon: int, step_hours: float) -> tuple[Floats, list[str]]:
+    """One target per step, and `horizon` more. Past the table's end its last value holds."""
+    table = read_table(path, options.sheet, options.decimal)
+    times = time_columns(table, options)
+    column = _target_column(table, times, options)
+    values = table.numbers(column)
+    if np.isnan(values).any():
+        raise table.error(f"{column} has no target here; fill it in", int(np.isnan(values).argmax()))
+    position = np.arange(values.size, dtype=float)  # in steps
+    if times:
+        seconds = read_times(table, times, options).seconds
+        order = np.argsort(seconds, kind="stable")
+        position, values = (seconds[order] - seconds.min()) / (3600 * step_hours), values[order]
+        if (np.diff(position) == 0).any():
+            raise table.error("this time occurs twice; delete one row, or set {timezone}", order[np.diff(position).argmin() + 1])
+    if position[-1] < steps - 1 - 1e-6:
+        raise table.error(f"its targets cover {int(position[-1]) + 1} of {steps} steps; add rows or lower steps")
+    note = f"targets from {column}, " + (f"interpolated in time along {times[0]}" if times else "one row per step")
+    return np.interp(np.arange(steps + horizon), position, values), [note, *table.notes]
