@@ -1,0 +1,53 @@
+"""A compiled Monte Carlo engine for battery control and state-of-charge estimation.
+
+The names in `__all__` are the public interface, described in docs/python.md. Every submodule is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fastbms.errors import InputError, RunError
+from fastbms.version import __version__
+
+if TYPE_CHECKING:
+    from fastbms.api import compare, run, sweep
+    from fastbms.live import LivePack, Step
+    from fastbms.protocols import Controller, Estimator, Model
+    from fastbms.results.result import Result, load_result
+    from fastbms.results.statistics import Comparison, Estimate
+    from fastbms.scenario.loading import load_scenario
+    from fastbms.scenario.scenario import Scenario
+
+__all__ = [
+    "Comparison",
+    "Controller",
+    "Estimate",
+    "Estimator",
+    "InputError",
+    "LivePack",
+    "Model",
+    "Result",
+    "RunError",
+    "Scenario",
+    "Step",
+    "__version__",
+    "compare",
+    "load_result",
+    "load_scenario",
+    "run",
+    "sweep",
+]
+
+# Loaded on first use, lightest first, so that the command line starts at once.
+_HOMES = ("protocols", "scenario.loading", "results.result", "results.statistics", "api", "live")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        modules = (importlib.import_module(f"fastbms.{home}") for home in _HOMES)
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
+    raise AttributeError(f"module 'fastbms' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -45,14 +45,18 @@ def inline(function: Function) -> Function:
 
 
 class _FirstCompilation(event.Listener):
-    def __init__(self, announce: Callable[[str], None]) -> None:
-        self._announce = announce
-        self._announced = False
+    def __init__(self, announce: Callable[[str], None], held: contextlib.ExitStack) -> None:
+        self._announce, self._held = announce, held
+        self._started = False
 
     def on_start(self, event: Any) -> None:
-        if not self._announced:
-            self._announced = True
-            self._announce("Compiling kernels. This takes up to a minute, once; later runs load them from a cache.")
+        if self._started or not event.data["dispatcher"].py_func.__module__.startswith("fastbms."):
+            return
+        self._started = True
+        self._announce("Compiling kernels. This takes up to a minute, once; later runs load them from a cache.")
+        # Without a lock (some network file systems) each process compiles for itself, which is only slower.
+        with contextlib.suppress(OSError, NotImplementedError):
+            self._held.enter_context(filelock.FileLock(cache_folder() / "compile.lock", timeout=180))
 
     def on_end(self, event: Any) -> None:
         pass
@@ -60,10 +64,6 @@ class _FirstCompilation(event.Listener):
 
 @contextlib.contextmanager
 def compiling(announce: Callable[[str], None]) -> Iterator[None]:
-    """Announce a compilation inside this block. Processes that share a cache take turns, so only one compiles."""
-    with contextlib.ExitStack() as stack:
-        # Without a lock (some network file systems) each process compiles for itself, which is only slower.
-        with contextlib.suppress(OSError, NotImplementedError):
-            stack.enter_context(filelock.FileLock(cache_folder() / "compile.lock", timeout=180))
-        stack.enter_context(event.install_listener("numba:compile", _FirstCompilation(announce)))
+    """Announce a compilation inside this block. Processes that share a cache wait for the one that compiles."""
+    with contextlib.ExitStack() as held, event.install_listener("numba:compile", _FirstCompilation(announce, held)):
         yield

@@ -98,6 +98,7 @@ def _outcome(policy: Policy, metrics: Metrics) -> Arrays:
         failed |= solver.failed
         counts |= {f"qp_{name}": np.asarray(solver.counts[name], np.int64) for name in COUNTS}
         counts["qp_audit_largest_difference_a"] = np.asarray(solver.largest_disagreement * policy.controller.condenser.unit)
+    counts["failed_trials"] = np.asarray(failed.sum(), np.int64)
     return (
         {name: np.where(failed, np.nan, values) for name, values in per_trial.items()}
         | {"flags/failed": failed}

@@ -13,4 +13,3 @@ ESTIMATORS: dict[str, Callable[[Pack, int], BatchEstimator]] = {
     "bayes": bayes.Bayes,
     "truth": truth.Truth,
 }
-IGNORE_CORRELATION = ("mhe", "bayes")

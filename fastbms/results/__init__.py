@@ -1,1 +1,1 @@
-"""The result format, statistics and figures."""
+"""The result format, its statistics and their reports."""

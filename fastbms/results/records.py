@@ -5,7 +5,6 @@ Two ranges merge exactly, in any order and at any split: per-trial arrays join e
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,10 +26,6 @@ class Batch(NamedTuple):
 def path_name(name: str) -> str:
     """A user's name as one part of an HDF5 path."""
     return "%2E" if name == "." else name.replace("%", "%25").replace("/", "%2F")
-
-
-def plain_name(part: str) -> str:
-    return unquote(part)
 
 
 def band_scales(settings: Settings) -> dict[str, float]:

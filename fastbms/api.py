@@ -1,0 +1,80 @@
+"""Running and comparing, from Python."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fastbms.campaign.clusters import Placement
+from fastbms.campaign.planning import point_paths
+from fastbms.campaign.runner import outputs_for, run_campaign
+from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
+from fastbms.results import statistics
+from fastbms.results.result import Result, load_result
+from fastbms.scenario.loading import load_scenario, load_sweep
+from fastbms.scenario.scenario import Scenario
+from fastbms.scenario.sources import ScenarioLike
+
+
+def _results(targets: Sequence[tuple[Path, Scenario]], plugins: Plugins, placement: Placement, overwrite: bool, progress: bool) -> list[Result]:
+    run_campaign(outputs_for(targets, plugins, overwrite), plugins, placement, quiet=not progress)
+    return [load_result(path) for path, _ in targets]
+
+
+def run(
+    scenario: ScenarioLike = "paper",
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    controllers: Mapping[str, ControllerFactory] | None = None,
+    estimators: Mapping[str, EstimatorFactory] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Run a scenario, or carry on from what `out` already holds.
+
+    Without `out` the file is temporary and lasts as long as the result. `controllers` and `estimators` give your
+    own code the names that arms use. It runs on all cores, on `workers` of them (1: in this process), or on a
+    `distributed.Client`.
+    """
+    loaded, placement = load_scenario(scenario, overrides), Placement(workers, client)
+    plugins = Plugins(controllers or {}, estimators or {})
+    if out is not None:
+        return _results([(Path(out), loaded)], plugins, placement, overwrite, progress)[0]
+    folder = tempfile.mkdtemp(prefix="fastbms-")
+    try:
+        (result,) = _results([(Path(folder) / "result.h5", loaded)], plugins, placement, overwrite, progress)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
+    return result
+
+
+def sweep(
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    controllers: Mapping[str, ControllerFactory] | None = None,
+    estimators: Mapping[str, EstimatorFactory] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> list[Result]:
+    """As `run`, for each point of the scenario's [sweep] grid, with one file per point in the folder `out`."""
+    points, plugins = load_sweep(scenario, overrides), Plugins(controllers or {}, estimators or {})
+    targets = list(zip(point_paths(Path(out), points), points, strict=True))
+    return _results(targets, plugins, Placement(workers, client), overwrite, progress)
+
+
+def compare(result: Result, arm: str, baseline: str | None = None, metric: str = "cost") -> statistics.Comparison:
+    """The paired change in a metric from `baseline` (by default the first arm) to `arm`."""
+    against = result.values(result.arms[0] if baseline is None else baseline, metric)
+    return statistics.paired(result.values(arm, metric), against, statistics.direction(metric))

@@ -1,0 +1,143 @@
+"""Starts or joins the cluster that a run asks for."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from fastbms.campaign.pools import DaskPool, Pool, ThisProcess
+from fastbms.errors import InputError
+from fastbms.protocols import Plugins
+
+_LOCAL_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.worker.memory.monitor-interval": "2s",
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64_000_000,
+    "distributed.worker.multiprocessing-method": "spawn",
+}
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where to compute. With nothing set: on all of this machine's cores."""
+
+    workers: int | None = None
+    client: Any = None
+    scheduler: str | None = None
+    cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and (type(self.workers) is not int or self.workers < 1):
+            raise InputError(f"workers must be a whole number from 1 (got {self.workers!r})")
+        if sum(choice is not None for choice in (self.workers, self.client, self.scheduler, self.cluster)) > 1:
+            raise InputError("give only one of --workers, --scheduler and --cluster (or, in Python, workers and client)")
+
+    @property
+    def is_local(self) -> bool:
+        return self.client is None and self.scheduler is None and self.cluster is None
+
+    def local_workers(self) -> int:
+        if self.workers:
+            return self.workers
+        from dask.system import CPU_COUNT  # respects affinity and container limits
+
+        return CPU_COUNT
+
+
+@contextlib.contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Spawned workers would run the user's script again. Dask sends its functions by value, so they need not."""
+    namespace = vars(sys.modules["__main__"])
+    kept = {name: namespace[name] for name in ("__file__", "__spec__") if name in namespace}
+    namespace.pop("__file__", None)
+    namespace["__spec__"] = None
+    try:
+        yield
+    finally:
+        namespace.update(kept)
+
+
+@contextlib.contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """Workers started here inherit it, so Ctrl-C reaches only the process that can stop them in order."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def local_client(workers: int, stack: contextlib.ExitStack) -> Any:
+    """One thread per worker, on loopback only: an open scheduler runs anybody's code."""
+    import dask.config
+    from distributed import Client, LocalCluster
+
+    from fastbms.compiled.cache import cache_folder
+
+    stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+    stack.enter_context(_main_script_hidden())
+    environment = dict(os.environ)
+    stack.callback(lambda: (os.environ.clear(), os.environ.update(environment)))  # Dask sets thread limits in ours
+    os.environ["NUMBA_CACHE_DIR"] = str(cache_folder().parent)
+    scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-", ignore_cleanup_errors=True))
+    cluster = LocalCluster(
+        n_workers=0,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address=None,
+        local_directory=scratch,
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    )
+    stack.enter_context(cluster)
+    client = stack.enter_context(Client(cluster, set_as_default=False))
+    with _interrupts_ignored():
+        cluster.scale(workers)
+        cluster.sync(lambda: cluster)
+    return client
+
+
+def _remote_client(address: str, stack: contextlib.ExitStack) -> Any:
+    from distributed import Client
+
+    try:
+        where = {"scheduler_file": address} if os.path.isfile(address) else {"address": address}
+        return stack.enter_context(Client(**where, timeout=15, set_as_default=False))
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"--scheduler {address}: cannot connect to a Dask scheduler there ({error})") from None
+
+
+@contextlib.contextmanager
+def open_pool(placement: Placement, plugins: Plugins, say: Callable[[str], None]) -> Iterator[Pool]:
+    if placement.is_local and placement.local_workers() == 1:
+        yield ThisProcess(plugins)
+        return
+    with contextlib.ExitStack() as stack:
+        client, tend = placement.client, None
+        if placement.cluster:
+            from fastbms.campaign.batch_queue import batch_client
+
+            client, tend = batch_client(placement.cluster, stack, say)
+        elif placement.scheduler:
+            client = _remote_client(placement.scheduler, stack)
+        elif client is None:
+            client = local_client(placement.local_workers(), stack)
+        if not placement.is_local:
+            say("A worker that has not run this fastbms before compiles its kernels first, for up to a minute.")
+        yield stack.enter_context(contextlib.closing(DaskPool(client, plugins, say, tend)))

@@ -1,0 +1,69 @@
+"""Recomputes one trial from a result file alone."""
+
+import json
+from collections.abc import Callable
+
+import numpy as np
+
+from fastbms.campaign.shipping import check_names
+from fastbms.compiled.jit import compiling
+from fastbms.engine.loop import run_arm
+from fastbms.engine.policy import Setup
+from fastbms.errors import InputError
+from fastbms.protocols import Plugins
+from fastbms.results.records import Arrays
+from fastbms.results.report import aligned, csv_text
+from fastbms.results.result import Result, stored_texts
+from fastbms.scenario.loading import load_scenario
+from fastbms.stopwatch import Stopwatch
+from fastbms.version import __version__
+
+
+def choose_trial(result: Result, trial: str, arm: str | None) -> int:
+    """A failed trial counts as the worst."""
+    if trial == "worst":
+        return int(np.max([result.values(name, "cost") for name in ([arm] if arm else result.arms)], axis=0).argmax())
+    if not (trial.isdecimal() and int(trial) < result.trials):
+        raise InputError(f'--trial {trial}: {result.path} holds trials 0 to {result.trials - 1}; give one of those, or "worst"')
+    return int(trial)
+
+
+def recompute(result: Result, trial: int, say: Callable[[str], None]) -> dict[str, Arrays]:
+    """Per arm. A file names users' own code but never holds it, so what needs such code is left out."""
+    settings, own = result.scenario.settings, json.loads(stored_texts(result)["plugins"])
+    arms = {name: arm.model_dump() for name, arm in settings.arms.items() if not {arm.controller, arm.feedback} & own.keys()}
+    if not arms:
+        raise InputError(f"{result.path}: every arm needs your own code ({', '.join(own)}); run it from Python with more traces")
+    if own:
+        say(f"note: left out what needs your own code: {', '.join(own)}")
+    scenario = load_scenario(result.scenario, {"arms": arms, "estimators": [name for name in settings.estimators if name not in own]})
+    check_names(scenario, Plugins())
+    with compiling(say), np.errstate(all="ignore"):
+        setup = Setup(scenario, Plugins())
+        return {name: run_arm(setup, name, trial, trial + 1, 1, Stopwatch()) for name in arms}
+
+
+def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:
+    rows, same = [("arm", "metric", "replayed", "stored")], True
+    for arm, arrays in arms.items():
+        for metric in (name for name in result.metrics(arm) if name in arrays):
+            replayed, stored = arrays[metric][0], result.values(arm, metric)[trial]
+            same &= np.array_equal(replayed, stored, equal_nan=True)
+            rows.append((arm, metric, f"{replayed:.6g}", f"{stored:.6g}"))
+    written_by = json.loads(stored_texts(result)["versions"])["fastbms"]
+    verdict = "Identical to the stored trial, to the bit." if same else (
+        f"Differs from the stored trial. Closed loops amplify rounding, which depends on the processor and the "
+        f"libraries; the file is from fastbms {written_by} and this is {__version__}."
+    )  # fmt: skip
+    return "\n".join([f"{result.path}, trial {trial}", "", *aligned(rows), "", verdict])
+
+
+def trace_csv(arms: dict[str, Arrays]) -> str:
+    """One row per arm, step and cell."""
+    names = list(dict.fromkeys(name for arrays in arms.values() for name in arrays if name.startswith("trace/")))
+    rows: list[list[object]] = [["arm", "step", "cell", *(name.removeprefix("trace/").replace("/", "_") for name in names)]]
+    for arm, arrays in arms.items():
+        shape = arrays["trace/soc"].shape
+        table = np.stack([arrays.get(name, np.full(shape, np.nan))[0] for name in names], axis=-1)
+        rows += [[arm, step, cell, *table[step, cell].tolist()] for step, cell in np.ndindex(*shape[1:])]
+    return csv_text(rows)

@@ -1,0 +1,19 @@
+"""The command line. Commands import what they need when they run, so that --help is instant."""
+
+import click
+
+from fastbms.cli import inputs, reading, running
+from fastbms.version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="fastbms")
+def main() -> None:
+    """Monte Carlo studies of battery controllers and state-of-charge estimators.
+
+    SCENARIO is a TOML file, a result file, or a built-in name: paper (the default), beyond-paper or lfp-site.
+    """
+
+
+for each in (running.run, running.sweep, running.bench, reading.summary, reading.plot, reading.replay, inputs.ocv, inputs.init):
+    main.add_command(each)

@@ -1,0 +1,95 @@
+"""The commands that help to prepare a scenario."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastbms.cli.base import command
+from fastbms.errors import InputError
+
+_SOC_UNITS = ["fraction", "percent", "ah-charged", "ah-discharged", "dod-fraction", "dod-percent"]
+
+
+def _soc_list(text: str) -> list[float]:
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = []
+    if not values or not all(0 <= value <= 1 for value in values):
+        raise InputError(f"--at {text}: give SOC fractions from 0 to 1, such as 0.2,0.5,0.8")
+    return values
+
+
+@command()
+@click.argument("table")
+@click.option("--at", default="0,0.05,0.2,0.5,0.8,0.95,1", show_default=True, help="SOC fractions to print.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--plot", type=Path, metavar="FILE.png", help="Draw the curve and its slope.")
+@click.option("--soc-column", help="Its header, or its number from 1.")
+@click.option("--voltage-column", help="Its header, a part of it, or its number from 1.")
+@click.option("--soc-unit", type=click.Choice(_SOC_UNITS))
+@click.option("--voltage-unit", type=click.Choice(["V", "mV"]))
+@click.option("--branch", type=click.Choice(["charge", "discharge", "mean"]))
+@click.option("--where", metavar="COLUMN=VALUE", help="Use only these rows.")
+@click.option("--sheet", help="The sheet of a workbook.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -> None:
+    """Show how an OCV table (or a built-in curve) is read and fitted."""
+    import numpy as np
+
+    from fastbms.battery.chemistries import CHEMISTRIES, built_in_curve
+    from fastbms.battery.fitting import fit_curve
+    from fastbms.scenario.settings import OcvOptions
+    from fastbms.tables.ocv import read_ocv_points
+    from fastbms.tables.table import option_names
+
+    soc, points, fit = _soc_list(at), None, {}
+    if table in CHEMISTRIES:
+        curve = built_in_curve(table)
+    else:
+        with option_names(reading, lambda name: "--" + name.replace("_", "-")):
+            points = read_ocv_points(Path(table), OcvOptions(**reading))
+        curve = fit_curve(points.soc, points.voltage)
+        inside = np.abs(points.soc - 0.5) <= 0.5 + 1e-9
+        error = 1e3 * np.abs(curve(points.soc) - points.voltage)[inside]
+        fit = {"fit_rms_mv": np.sqrt(np.mean(error**2)), "fit_max_mv": error.max(), "fit_max_at_soc": points.soc[inside][error.argmax()]}
+    notes = points.notes if points else ["a built-in curve"]
+    if as_json:
+        values = {"soc": soc, "voltage": curve(soc).tolist(), "slope": curve(soc, 1).tolist()}
+        click.echo(json.dumps(values | fit | {"read_as": notes}, indent=2))
+    else:
+        click.echo("\n  ".join([table, *notes]))
+        if fit:
+            click.echo("  fit error: {:.2f} mV rms, at most {:.2f} mV (at SOC {:.4g})".format(*fit.values()))
+        click.echo("\n   SOC  voltage (V)  slope (V per unit SOC)")
+        click.echo("\n".join(f"{x:6.3f}  {curve(x):11.4f}  {curve(x, 1):.4g}" for x in soc))
+    if plot:
+        from fastbms.figures.inputs import ocv_figure
+        from fastbms.figures.style import figure_path, save
+
+        path = figure_path(plot, Path(table).stem, "png")
+        save(lambda: ocv_figure(Path(table).name, curve, points), path)
+        click.echo(f"Wrote {path}", err=as_json)
+
+
+@command()
+@click.argument("file", type=Path, default="scenario.toml")
+@click.option("--from", "built_in", metavar="NAME", help="Copy this built-in scenario instead.")
+def init(file: Path, built_in: str | None) -> None:
+    """Write a commented scenario to start from."""
+    from fastbms.scenario.sources import BUILT_IN, BUILT_IN_FOLDER
+
+    if built_in is not None and built_in not in BUILT_IN:
+        raise InputError(f"--from {built_in}: choose from {', '.join(BUILT_IN)}")
+    source = BUILT_IN_FOLDER / f"{built_in}.toml" if built_in else BUILT_IN_FOLDER.parent / "starter.toml"
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("xb") as target:
+            target.write(source.read_bytes())
+    except FileExistsError:
+        raise InputError(f"{file} already exists and was left alone; give another name") from None
+    except OSError as error:
+        raise InputError(f"{file}: cannot write it: {error.strerror}") from None
+    click.echo(f"Wrote {file}. Edit it, then: fastbms run {file} --out runs/{file.stem}.h5")

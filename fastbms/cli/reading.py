@@ -1,0 +1,88 @@
+"""The commands that read result files."""
+
+from pathlib import Path
+
+import click
+
+from fastbms.cli.base import command, options, say
+from fastbms.errors import InputError
+
+_FIGURES = ("histograms", "bands", "occupancy", "sweep", "tradeoff", "load")
+_files = click.argument("files", nargs=-1, required=True, type=Path)
+_figure_options = options(
+    click.option("--out", type=Path, default="figures", show_default=True, help="A folder, or for one figure a file."),
+    click.option("--format", "suffix", type=click.Choice(["png", "pdf", "svg"]), default="png", show_default=True),
+)
+
+
+@command()
+@_files
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@click.option("--precision", type=float, default=0.01, show_default=True, help="Wanted half-width of an interval, as a share of the mean.")
+def summary(files: tuple[Path, ...], as_json: bool, as_csv: bool, precision: float) -> None:
+    """Compare the arms of finished runs."""
+    if as_json and as_csv:
+        raise InputError("give only one of --json and --csv")
+    if not 1e-9 <= precision <= 1:
+        raise InputError(f"--precision must be a share from 1e-9 to 1, such as 0.01 (got {precision})")
+    from fastbms.results import report
+    from fastbms.results.summary import summarise_files
+
+    summaries, beside = summarise_files(files, precision)
+    click.echo((report.as_json if as_json else report.as_csv if as_csv else report.as_text)(summaries))
+    for path in beside:
+        say(f"note: {path} is unfinished, and is not included")
+    if any(run["status"] != "finished" for run in summaries):
+        click.get_current_context().exit(1)
+
+
+def _draw(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: str) -> None:
+    from fastbms.figures import draw
+
+    for path in draw(files, kinds, out, suffix):
+        click.echo(f"Wrote {path}")
+
+
+@command()
+@_files
+@click.option("--kind", "kinds", type=click.Choice(_FIGURES), multiple=True, help="Only these.  [default: all that apply]")
+@_figure_options
+def plot(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: str) -> None:
+    """Draw figures of finished runs."""
+    _draw(files, kinds, out, suffix)
+
+
+def figure_script(kind: str, description: str | None) -> None:
+    """The command line of a script in analysis/."""
+
+    @command(help=description)
+    @_files
+    @_figure_options
+    def script(files: tuple[Path, ...], out: Path, suffix: str) -> None:
+        _draw(files, (kind,), out, suffix)
+
+    script()
+
+
+@command()
+@click.argument("file", type=Path)
+@click.option("--trial", required=True, metavar="I", help='Its number, from 0, or "worst" for the highest cost.')
+@click.option("--arm", help='The arm whose worst trial is meant.  [default: any]')
+@_figure_options
+def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> None:
+    """Recompute one trial, and save its full trace and a figure."""
+    from fastbms.campaign.replay import choose_trial, comparison, recompute, trace_csv
+    from fastbms.figures.inputs import trial_figure
+    from fastbms.figures.style import figure_path, save, writing
+    from fastbms.results.result import load_result
+
+    result = load_result(file)
+    index = choose_trial(result, trial, arm)
+    arms = recompute(result, index, say)
+    click.echo(comparison(result, index, arms))
+    path = figure_path(out, f"{file.stem}-trial-{index}", suffix)
+    save(lambda: trial_figure(result.scenario, index, arms), path)
+    with writing(path.with_suffix(".csv")) as table:
+        table.write_text(trace_csv(arms), encoding="utf-8")
+    click.echo(f"Wrote {path}\nWrote {table}")

@@ -1,0 +1,76 @@
+"""The commands that compute trials."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastbms.cli.base import command, options, overrides, say, scenario_options
+
+_campaign_options = options(
+    scenario_options,
+    click.option("--workers", type=click.IntRange(1, 4096), help="Local workers; 1 runs in this process.  [default: all cores]"),
+    click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler, or its scheduler file."),
+    click.option("--cluster", type=click.Choice(["slurm", "pbs", "sge", "lsf"], case_sensitive=False), help="Submit workers to this queue."),
+    click.option("--overwrite", is_flag=True, help="Replace an output that holds something else."),
+    click.option("--dry-run", is_flag=True, help="Only list the work, with its expected time and disk."),
+    click.option("--quiet", is_flag=True, help="Print only errors."),
+)
+
+
+def _campaign(
+    targets: list[Any], workers: int | None, scheduler: str | None, cluster: str | None, overwrite: bool, dry_run: bool, quiet: bool
+) -> None:
+    from fastbms.campaign import planning, runner
+    from fastbms.campaign.clusters import Placement
+    from fastbms.protocols import Plugins
+    from fastbms.results.report import as_text
+    from fastbms.results.result import load_result
+    from fastbms.results.summary import summarise
+
+    placement = Placement(workers, scheduler=scheduler, cluster=cluster)
+    outputs = runner.outputs_for(targets, Plugins(), overwrite)
+    if dry_run:
+        for note in dict.fromkeys(note for output in outputs for note in output.scenario.notes):
+            click.echo(f"note: {note}")
+        click.echo(planning.dry_run(outputs, placement.local_workers() if placement.is_local else None, say))
+        return
+    runner.run_campaign(outputs, Plugins(), placement, quiet)
+    if not quiet:
+        click.echo(as_text([summarise(load_result(output.path), risk=False) for output in outputs]))
+
+
+@command()
+@click.option("--out", required=True, type=Path, metavar="FILE.h5", help="The result file.")
+@_campaign_options
+def run(scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any) -> None:
+    """Run a scenario, or carry on with it."""
+    from fastbms.scenario.loading import load_scenario
+
+    _campaign([(out, load_scenario(scenario, overrides(assignments, trials, seed)))], **how)
+
+
+@command()
+@click.option("--out", required=True, type=Path, metavar="FOLDER", help="Gets one result file per point.")
+@_campaign_options
+def sweep(scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any) -> None:
+    """Run every point of a scenario's [sweep] grid."""
+    from fastbms.scenario.loading import load_sweep
+
+    points = load_sweep(scenario, overrides(assignments, trials, seed))
+    from fastbms.campaign.planning import point_paths
+
+    _campaign(list(zip(point_paths(out, points), points, strict=True)), **how)
+
+
+@command()
+@scenario_options
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def bench(scenario: str, assignments: tuple[str, ...], trials: int | None, seed: int | None, as_json: bool) -> None:
+    """Time each kernel of a scenario on one core."""
+    from fastbms.campaign.timing import kernel_table, time_scenario
+    from fastbms.scenario.loading import load_scenario
+
+    timings = time_scenario(load_scenario(scenario, overrides(assignments, trials, seed)), say, trials)
+    click.echo(json.dumps(timings, indent=2) if as_json else "\n\n".join(kernel_table(*arm) for arm in timings.items()))

@@ -1,0 +1,97 @@
+"""Everything that `fastbms summary` says about a run, as plain data."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastbms.errors import InputError
+from fastbms.results import statistics
+from fastbms.results.journal import SUFFIX, journal_path, unfinished
+from fastbms.results.result import Result, load_result, stored_texts
+
+Summary = dict[str, Any]
+
+_RISK_METRICS = ("cost", "tracking_cost", "feedback_error", "overshoot", "peak_reduction_kw")
+_USE_CORRELATION = ("ekf", "ukf", "truth")
+
+
+def _interval(name: str, estimate: statistics.Estimate) -> Summary:
+    return {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+
+
+def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[str, Summary]:
+    """Per arm that has this metric."""
+    values = {arm: result.values(arm, metric) for arm in result.arms if metric in result.metrics(arm)}
+    sign, baseline = statistics.direction(metric), values.get(result.arms[0])
+    rows: dict[str, Summary] = {}
+    for (arm, own), best in zip(values.items(), statistics.best_shares(list(values.values()), sign), strict=True):
+        mean = statistics.mean_of(own)
+        row = _interval("mean", mean) | {"trials": int(np.isfinite(own).sum()), "best_share": best}
+        row["trials_for_mean"] = statistics.trials_needed(own, precision * abs(mean.value))
+        if baseline is not None and arm != result.arms[0]:
+            compared, scale = statistics.paired(own, baseline, sign), abs(rows[result.arms[0]]["mean"])
+            row |= _interval("change", compared.change) | _interval("change_percent", compared.percent)
+            row |= {"win_share": compared.wins, "trials_for_change": statistics.trials_needed(own - baseline, precision * scale)}
+        if risk and (metric in _RISK_METRICS or metric.endswith("_error")):
+            for name, estimate in statistics.tail(own, sign).items():
+                row |= _interval(name, estimate)
+        rows[arm] = row
+    return rows
+
+
+def _notes(result: Result) -> list[str]:
+    settings, notes = result.scenario.settings, list(result.scenario.notes)
+    used = dict.fromkeys(name for arm in settings.arms.values() for name in settings.estimators_of(arm))
+    if settings.initial.correlation > 0:
+        notes += [f"{name} treats cells as independent: it ignores initial.correlation" for name in used if name not in _USE_CORRELATION]
+    return notes
+
+
+def summarise(result: Result, precision: float = 0.01, risk: bool = True) -> Summary:
+    arms: dict[str, Summary] = {}
+    for name, arm in result.scenario.settings.arms.items():
+        counts = result.counts(name)
+        arms[name] = {"controller": arm.controller, "feedback": arm.feedback, "failed_trials": counts.pop("failed_trials", 0)}
+        arms[name] |= {"counts": counts, "metrics": dict.fromkeys(result.metrics(name))}
+    for metric in dict.fromkeys(metric for arm in result.arms for metric in result.metrics(arm)):
+        for name, row in _metric(result, metric, precision, risk).items():
+            arms[name]["metrics"][metric] = row
+    return {
+        "file": str(result.path),
+        "status": "finished",
+        "scenario": result.scenario.name,
+        "point": dict(result.scenario.point),
+        "trials": result.trials,
+        "baseline": result.arms[0],
+        "precision": precision,
+        "versions": json.loads(stored_texts(result)["versions"]),
+        "notes": _notes(result),
+        "arms": arms,
+    }
+
+
+def in_sweep_order(results: Sequence[Result]) -> list[Result]:
+    """A shell sorts 10 before 2; this sorts the points of one sweep by their values."""
+    if len({(result.scenario.name, *result.scenario.point) for result in results}) > 1:
+        return list(results)
+    return sorted(results, key=lambda result: [value if isinstance(value, int | float) else math.inf for value in result.scenario.point.values()])
+
+
+def summarise_files(paths: Sequence[Path], precision: float) -> tuple[list[Summary], list[Path]]:
+    """The summaries, and the unfinished runs in the same folders, which a pattern such as *.h5 passes over."""
+    named = list(dict.fromkeys(Path(str(path).removesuffix(SUFFIX)) for path in paths))
+    for pattern in [path for path in named if "*" in path.name and not path.exists()]:  # the shell did not expand it
+        found = sorted({*pattern.parent.glob(pattern.name), *(path.with_suffix("") for path in pattern.parent.glob(pattern.name + SUFFIX))})
+        if not found:
+            raise InputError(f"{pattern}: no such files")
+        named[named.index(pattern) : named.index(pattern) + 1] = found
+    running = [path for path in named if path.name and journal_path(path).is_file()]
+    results = [load_result(path) for path in named if path.exists() or path not in running]
+    summaries = [summarise(result, precision) for result in in_sweep_order(results)]
+    summaries += [{"file": str(path), "status": "unfinished", "notes": [unfinished(path)], "arms": {}} for path in running]
+    beside = {journal.with_suffix("") for folder in {path.parent for path in named} for journal in folder.glob(f"*.h5{SUFFIX}")}
+    return summaries, sorted(beside - set(named))
