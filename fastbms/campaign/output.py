@@ -120,8 +120,10 @@ class Output:
                 probe.write(b"0")
             if self._target.exists() and not os.access(self._target, os.W_OK):
                 raise PermissionError(0, "the file is read-only")
-            lock = filelock.FileLock(self._target.with_name(f".{self._target.name}.lock"), blocking=False)
-            self._held.enter_context(lock)
+            lock = self._target.with_name(f".{self._target.name}.lock")
+            self._held.enter_context(filelock.FileLock(lock, blocking=False))
+            if os.name == "posix":  # filelock notices a lock file that was removed under it
+                self._held.callback(lock.unlink, missing_ok=True)
         except filelock.Timeout:
             raise InputError(f"{self.path}: another run is writing it. Wait for that one, or choose another --out") from None
         except OSError as error:

@@ -66,7 +66,7 @@ def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -
         click.echo("\n   SOC  voltage (V)  slope (V per unit SOC)")
         click.echo("\n".join(f"{x:6.3f}  {curve(x):11.4f}  {curve(x, 1):.4g}" for x in soc))
     if plot:
-        from fastbms.figures.inputs import ocv_figure
+        from fastbms.figures.details import ocv_figure
         from fastbms.figures.style import figure_path, save
 
         path = figure_path(plot, Path(table).stem, "png")

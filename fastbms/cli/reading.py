@@ -73,7 +73,7 @@ def figure_script(kind: str, description: str | None) -> None:
 def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> None:
     """Recompute one trial, and save its full trace and a figure."""
     from fastbms.campaign.replay import choose_trial, comparison, recompute, trace_csv
-    from fastbms.figures.inputs import trial_figure
+    from fastbms.figures.details import trial_figure
     from fastbms.figures.style import figure_path, save, writing
     from fastbms.results.result import load_result
 

@@ -57,9 +57,7 @@ class Setup:
             tracking_weight=settings.cost.tracking,
             current_weight=settings.cost.current,
             balance_weight=settings.cost.balance,
-            _curves=tuple(
-                curve for curve, group in zip(self.scenario.curves, settings.cells, strict=True) for _ in range(group.count)
-            ),
+            _curves=pack.curve_of_cell,
         )
 
 

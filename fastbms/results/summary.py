@@ -81,14 +81,22 @@ def in_sweep_order(results: Sequence[Result]) -> list[Result]:
     return sorted(results, key=lambda result: [value if isinstance(value, int | float) else math.inf for value in result.scenario.point.values()])
 
 
+def expanded(paths: Sequence[Path]) -> list[Path]:
+    """Each run once, with any pattern that the shell left as it was filled in."""
+    runs: list[Path] = []
+    for path in paths:
+        found = [path]
+        if "*" in path.name and not path.exists():
+            found = sorted([*path.parent.glob(path.name), *path.parent.glob(path.name + SUFFIX)])
+        if not found:
+            raise InputError(f"{path}: no such files")
+        runs += [Path(str(each).removesuffix(SUFFIX)) for each in found]
+    return list(dict.fromkeys(runs))
+
+
 def summarise_files(paths: Sequence[Path], precision: float) -> tuple[list[Summary], list[Path]]:
     """The summaries, and the unfinished runs in the same folders, which a pattern such as *.h5 passes over."""
-    named = list(dict.fromkeys(Path(str(path).removesuffix(SUFFIX)) for path in paths))
-    for pattern in [path for path in named if "*" in path.name and not path.exists()]:  # the shell did not expand it
-        found = sorted({*pattern.parent.glob(pattern.name), *(path.with_suffix("") for path in pattern.parent.glob(pattern.name + SUFFIX))})
-        if not found:
-            raise InputError(f"{pattern}: no such files")
-        named[named.index(pattern) : named.index(pattern) + 1] = found
+    named = expanded(paths)
     running = [path for path in named if path.name and journal_path(path).is_file()]
     results = [load_result(path) for path in named if path.exists() or path not in running]
     summaries = [summarise(result, precision) for result in in_sweep_order(results)]
