@@ -16,6 +16,7 @@ from fastbms.results.report import aligned, csv_text
 from fastbms.results.result import Result, stored_texts
 from fastbms.scenario.loading import load_scenario
 from fastbms.stopwatch import Stopwatch
+from fastbms.threads import one_thread
 from fastbms.version import __version__
 
 
@@ -38,7 +39,7 @@ def recompute(result: Result, trial: int, say: Callable[[str], None]) -> dict[st
         say(f"note: left out what needs your own code: {', '.join(own)}")
     scenario = load_scenario(result.scenario, {"arms": arms, "estimators": [name for name in settings.estimators if name not in own]})
     check_names(scenario, Plugins())
-    with compiling(say), np.errstate(all="ignore"):
+    with compiling(say), one_thread(), np.errstate(all="ignore"):
         setup = Setup(scenario, Plugins())
         return {name: run_arm(setup, name, trial, trial + 1, 1, Stopwatch()) for name in arms}
 

@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is instant."""
 
+import gc
+
 import click
 
 from fastbms.cli import inputs, reading, running
@@ -13,6 +15,7 @@ def main() -> None:
 
     SCENARIO is a TOML file, a result file, or a built-in name: paper (the default), beyond-paper or lfp-site.
     """
+    gc.set_threshold(200_000)  # collecting while Numba and SciPy load only slows the start
 
 
 for each in (running.run, running.sweep, running.bench, reading.summary, reading.plot, reading.replay, inputs.ocv, inputs.init):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import filelock
 import numba
-from numba.core import config, event
+from numba.core import caching, config, event
 
 from fastbms.compiled.cache import cache_folder
 
@@ -19,19 +19,28 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
 
 
-def _cached(function: Function, **flags: Any) -> Function:
-    # Numba reads the folder while it decorates; the user's own kernels keep their setting.
-    previous = config.CACHE_DIR  # type: ignore[attr-defined]
-    config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
-    try:
-        return cast(Function, numba.njit(cache=True, **(_FLAGS | flags))(function))
-    finally:
-        config.CACHE_DIR = previous  # type: ignore[attr-defined]
+class _Cache(caching.FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Without first importing the rest of Numba's compiler, which takes longer than a small run."""
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs only a later compilation
+            super().save_overload(sig, data)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls."""
-    return _cached(function)
+    """Compile a function that Python calls, and cache it on disk."""
+    dispatcher: Any = numba.njit(**_FLAGS)(function)
+    # Numba reads the folder as it makes a cache; the user's own kernels keep their setting.
+    settings = vars(config)
+    previous, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(cache_folder())
+    try:
+        dispatcher._cache = _Cache(function)
+    finally:
+        settings["CACHE_DIR"] = previous
+    return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:

@@ -8,7 +8,6 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
@@ -22,6 +21,8 @@ _LEVELS, _LOG_NARROWEST, _LOG_WIDEST = 24, math.log(1e-4), math.log(1.0)
 
 
 def _clipped_moments(mu: Floats, s: float) -> tuple[Floats, Floats]:
+    from scipy.special import ndtr
+
     low, high = -mu / s, (1 - mu) / s
     at_low, at_high = (np.exp(-0.5 * edge**2) / math.sqrt(2 * math.pi) for edge in (low, high))
     shift = low * ndtr(low) + high * ndtr(-high) + at_low - at_high

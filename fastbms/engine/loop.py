@@ -16,6 +16,7 @@ from fastbms.qp.solver import COUNTS
 from fastbms.results.records import Arrays, Batch, merge, path_name
 from fastbms.scenario.settings import Settings
 from fastbms.stopwatch import Stopwatch
+from fastbms.threads import one_thread
 
 _WIDEST_BLOCK = 240  # not a power of two, whose rows would compete for the same cache sets
 _PLAN_VALUES = 40_000  # in one array of a block's plans; more would fall out of the cache
@@ -111,7 +112,7 @@ def run_trials(setup: Setup, start: int, stop: int, clock: Stopwatch | None = No
     """Trials start..stop-1 of every arm."""
     settings, clock = setup.scenario.settings, clock or Stopwatch()
     width, blocks = block_width(settings), []
-    with np.errstate(all="ignore"):  # a trial that overflows is flagged instead
+    with one_thread(), np.errstate(all="ignore"):  # a trial that overflows is flagged instead
         for first in range(start, stop, width):
             last = min(first + width, stop)
             traced = last - first if trace_all else max(min(last, settings.traces) - first, 0)

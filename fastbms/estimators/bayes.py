@@ -15,15 +15,15 @@ from fastbms.battery.ocv import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import helper, inline, kernel
 from fastbms.compiled.maths import clip, exp, larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, positions, splat, store, total, where
+from fastbms.compiled.vector import WIDTH, fma, greatest, load, positions, splat, store, total, where
 from fastbms.estimators import lattice
 from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.lattice import BUFFER, REACH, RESOLVED, load_until
 
 _CAPACITY = 256
 _COARSEST, _FINEST = 2.0**-6, 2.0**-40
-_NEGLIGIBLE = 1e-10  # of the posterior's peak
-_TRUSTED = 1e-8  # of the prediction's peak; below it the tail is regrown
+_NEGLIGIBLE = 1e-9  # of the posterior's peak
+_TRUSTED = 1e-7  # of the prediction's peak; below it the tail is regrown
 _MARGIN = 64
 
 # A cell's header: its lattice, then two rails and two spikes as (mass, mean, variance).
@@ -37,6 +37,7 @@ class _Work(NamedTuple):
     voltage: Floats
     slope: Floats
     spare: Floats
+    kernel: Floats
 
 
 @inline
@@ -66,7 +67,7 @@ def _censor_spike(header: Floats, spike: int) -> None:
                 header[spike + 2] *= 1.0 - hazard * (hazard + depth)
 
 
-@helper
+@inline
 def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _Work) -> tuple[int, int]:
     """Leave the prediction in work.prior[first:last], with the header's origin at its index 0."""
     _move_spikes(header, move, noise)
@@ -76,7 +77,7 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
         while noise > (12.0 * spacing) ** 2 and spacing < _COARSEST:
             count, added = lattice.coarsen(stored, count)
             noise, spacing = noise - added * spacing**2, 2.0 * spacing
-        reach = lattice.diffuse(stored, count, noise / spacing**2, work.spare, prior, at)
+        reach = lattice.diffuse(stored, count, noise / spacing**2, work.kernel, prior, at)
         first, last = at - reach, at + count + reach
     else:
         spike = _SPIKE if header[_SPIKE] >= header[_SPIKE + 3] else _SPIKE + 3
@@ -107,38 +108,33 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
     return first, last
 
 
-@inline
-def _inside(header: Floats, node: Vector) -> tuple[Vector, Vector]:
-    """The share of each node's interval that lies within the rails, and the centre of that part."""
-    soc, half = fma(node, header[_SPACING], header[_ORIGIN]), 0.5 * header[_SPACING]
-    low, high = clip(soc - half, 0.0, 1.0), clip(soc + half, 0.0, 1.0)
-    return (high - low) * (0.5 / half), 0.5 * (low + high)
-
-
 @helper
 def _weigh(
     curves: CurveSet, cell: int, header: Floats, reading: float, precision: float, first: int, last: int, work: _Work
 ) -> tuple[float, float, float]:
     """Fill work.posterior. Returns its peak, the log of the factor taken out of it, and its roughness:
     the mean squared change in voltage from node to node, against the sensor's variance."""
+    origin, spacing = header[_ORIGIN], header[_SPACING]
     end = first + (last - first + WIDTH - 1) // WIDTH * WIDTH
     for j in range(first, last, WIDTH):
-        store(work.soc, j, _inside(header, positions() + j)[1])
+        soc = fma(positions() + j, spacing, origin)  # each node counts with the part of its interval within the rails
+        low, high = clip(soc - 0.5 * spacing, 0.0, 1.0), clip(soc + 0.5 * spacing, 0.0, 1.0)
+        store(work.soc, j, 0.5 * (low + high))
+        store(work.posterior, j, load_until(work.prior, j, last) * (high - low) * (1.0 / spacing))
     evaluate(curves, cell, work.soc[first:end], work.voltage[first:], work.slope[first:], work.spare)
     least = splat(math.inf)
     for j in range(first, last, WIDTH):
         residual = load(work.voltage, j) - reading
-        counted = (positions() < last - j) & (_inside(header, positions() + j)[0] > 0.0)
-        least = smaller(least, where(counted, residual * residual, math.inf))
+        least = smaller(least, where(load(work.posterior, j) > 0.0, residual * residual, math.inf))
     best = -greatest(-least)
     peak = whole = rough = splat(0.0)
     for j in range(first, last, WIDTH):
         residual, slope = load(work.voltage, j) - reading, load(work.slope, j)
         likelihood = exp(clip(0.5 * precision * (best - residual * residual), -300.0, 0.0))
-        weight = load_until(work.prior, j, last) * _inside(header, positions() + j)[0] * likelihood
+        weight = load(work.posterior, j) * likelihood
         store(work.posterior, j, weight)
         peak, whole, rough = larger(peak, weight), whole + weight, fma(weight * slope, slope, rough)
-    return greatest(peak), -0.5 * precision * best, total(rough) / total(whole) * header[_SPACING] ** 2 * precision
+    return greatest(peak), -0.5 * precision * best, total(rough) / total(whole) * spacing**2 * precision
 
 
 @inline
@@ -148,7 +144,7 @@ def _rail_nodes(header: Floats) -> tuple[int, int]:
     return int(clip(empty - 2.0, _MARGIN, BUFFER - _MARGIN)), int(clip(full + 4.0, _MARGIN, BUFFER - _MARGIN))
 
 
-@helper
+@inline
 def _correct_lattice(
     curves: CurveSet, cell: int, header: Floats, reading: float, precision: float, noise: float,
     first: int, last: int, work: _Work,
@@ -161,7 +157,7 @@ def _correct_lattice(
     if first >= last:
         return first, first, 0.0, True
     # A reading far out in the tail pulls the posterior there, so the tail grows until it no longer matters.
-    level, variance = 1e-13 * peak, larger(variance, 0.25)
+    level, variance = 1e-11 * peak, larger(variance, 0.25)
     while True:
         first = lattice.grow_tail(prior, first, low, -1, centre, variance, cap, level)
         last = lattice.grow_tail(prior, last - 1, high - 1, 1, centre, variance, cap, level) + 1
@@ -174,7 +170,7 @@ def _correct_lattice(
         kept_first, kept_last = lattice.trim(posterior, first, last, _NEGLIGIBLE * top)
         count, spacing = kept_last - kept_first, header[_SPACING]
         # Where noise does not smooth the belief between readings, its fine shape has to be kept.
-        enough = 64 if 9.0 * spacing**2 > noise else 16
+        enough = 40 if 9.0 * spacing**2 > noise else 16
         if (count >= enough and roughness < 1.0) or count > 100 or spacing <= _FINEST:
             return kept_first, kept_last, log_factor, roughness < 4.0
         first, last = max(kept_first - 3, first), min(kept_last + 3, last)
@@ -185,7 +181,7 @@ def _correct_lattice(
     return first, first, 0.0, True
 
 
-@helper
+@inline
 def _correct(
     curves: CurveSet, cell: int, header: Floats, stored: Floats, reading: float, precision: float, noise: float,
     first: int, last: int, work: _Work,
@@ -216,11 +212,11 @@ def _correct(
         else:
             header[at] = -math.inf
         top = max(top, header[at])
-    share = exp(lattice_log - top) if lattice_log > top - 30.0 else 0.0
+    share = exp(lattice_log - top) if lattice_log > top - 23.0 else 0.0
     shift = total(offset_sum) / lattice_mass if share > 0.0 else 0.0
     norm, mean = share, share * (anchor + shift)
     for at in range(_RAIL, _HEADER, 3):
-        header[at] = exp(header[at] - top) if header[at] > top - 30.0 else 0.0
+        header[at] = exp(header[at] - top) if header[at] > top - 23.0 else 0.0
         norm, mean = norm + header[at], mean + header[at] * header[at + 1]
     mean /= norm
     variance, count = 0.0, 0
@@ -266,7 +262,7 @@ def _update(
 class Bayes(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        work = _Work(*np.zeros((6, BUFFER)))
+        work = _Work(*np.zeros((7, BUFFER)))
         # The start is a Gaussian clipped to the rails: one spike, put through a step with no move and no reading.
         headers, masses = np.zeros((pack.size, 1, _HEADER)), np.zeros((pack.size, 1, _CAPACITY))
         headers[:, 0, _RAIL + 4] = headers[:, 0, _SPIKE] = 1

@@ -12,7 +12,7 @@ from fastbms.compiled.maths import clip, exp, larger
 from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, positions, splat, store, total, where
 
 BUFFER = 4096
-REACH = 6.5  # standard deviations of a Gaussian that are kept
+REACH = 6.0  # standard deviations of a Gaussian that are kept
 RESOLVED = 2 / 3  # sampling a Gaussian keeps its variance to 1e-4, down to this variance in nodes^2
 
 
@@ -30,7 +30,7 @@ def add_gaussian(mass: Floats, weight: float, centre: float, variance: float) ->
         store(mass, j, fma(scale, exp(offset * offset * (-0.5 / variance)), load(mass, j)))
 
 
-@helper
+@inline
 def clear(mass: Floats, first: int, last: int) -> None:
     for j in range(first, last, WIDTH):
         store(mass, j, 0.0)
@@ -38,17 +38,23 @@ def clear(mass: Floats, first: int, last: int) -> None:
 
 @helper
 def diffuse(source: Floats, count: int, variance: float, kernel: Floats, mass: Floats, at: int) -> int:
-    """Spread source[:count] by exactly `variance` nodes^2, with its node 0 at mass[at]. Returns the reach in nodes."""
+    """Spread source[:count] by exactly `variance` nodes^2, with its node 0 at mass[at]. Returns the reach in nodes.
+
+    `kernel` keeps the last Gaussian, with its variance at index 0.
+    """
     centre, stride = BUFFER // 2, 4 * WIDTH
     reach = 2 if variance < RESOLVED else int(REACH * math.sqrt(variance)) + 1
-    clear(kernel, centre - reach - stride, centre + reach + stride)
     if variance < RESOLVED:
+        clear(kernel, centre - reach - stride, centre + reach + stride)
+        kernel[0] = 0.0
         side = 0.25 * variance  # two passes of (side, 1 - 2 side, side)
         kernel[centre - 2] = kernel[centre + 2] = side * side
         kernel[centre - 1] = kernel[centre + 1] = 2.0 * side * (1.0 - 2.0 * side)
         kernel[centre] = (1.0 - 2.0 * side) ** 2 + 2.0 * side * side
-    else:
+    elif kernel[0] != variance:
+        clear(kernel, centre - reach - stride, centre + reach + stride)
         add_gaussian(kernel, 1.0, float(centre), variance)
+        kernel[0] = variance
     for j in range(-reach, count + reach, stride):
         a = b = c = d = splat(0.0)
         for i in range(max(j - reach, 0), min(j + stride + reach, count)):

@@ -21,7 +21,7 @@ from fastbms.compiled.vector import fma
 from fastbms.estimators.base import BatchEstimator
 
 _MAX_ITERATIONS = 200
-_TOLERANCE = 1e-6  # on the Newton step, which is then taken
+_TOLERANCE = 2e-5  # on the Newton step, which is then taken
 _LONGEST_STEP = 0.3
 _LEAST_PROCESS_VARIANCE = 1e-11
 
@@ -119,7 +119,7 @@ def _accept_or_shorten(nodes: Floats, lanes: Floats, length: int, count: int) ->
         better = after <= before
         shorter = rail * (1.0 + 1e-12) if rail < 0.99 * span else 0.3 * span
         step_length[lane] = smaller(_LONGEST_STEP / size[lane], 1.0) if better else shorter
-        cost[lane] = fma(after, 1e-13, after) if better else before  # the margin is the cost's rounding
+        cost[lane] = fma(after + 1.0, 1e-10, after) if better else before  # the margin covers the curve's rounding
         size[lane] = size[lane] if better else (math.inf if after == after else after)
 
 
@@ -144,10 +144,11 @@ def _solve(
                 last_step = 0.0 if going else nodes[_STEP, t, lane]
                 solution[slot, trial] = clip(nodes[_SOC, t, lane] + last_step, 0.0, 1.0)
                 slot = slot + 1 if slot + 1 < window else 0
+            if lane < count:
                 for row in range(_TRAVELLING):
-                    nodes[row, t, lane] = nodes[row, t, count]
-            for row in range(_TRAVELLING):
-                lanes[row, lane] = lanes[row, count]
+                    lanes[row, lane] = lanes[row, count]
+                    for t in range(length):
+                        nodes[row, t, lane] = nodes[row, t, count]
         if count == 0:
             return
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from fastbms.errors import InputError
 
 # Okabe and Ito's colours, which stay distinct with colour-blindness, then two more.
-_COLOURS = ("#009E73", "#0072B2", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255", "#999933")
+_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255", "#999933")
 _SUFFIXES = (".png", ".pdf", ".svg")
 _STYLE: Any = {
     "text.parse_math": False,  # users' names stay text

@@ -8,7 +8,7 @@ import qpsolvers
 from scipy import sparse
 
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
-from fastbms.qp.single import Answer, Bounds, Checker, Single
+from fastbms.qp.single import Answer, Checker, Single, single_bounds
 
 # Default tolerances that would not pass the optimality check.
 _TIGHT: dict[str, dict[str, Any]] = {
@@ -27,10 +27,10 @@ class OtherSolver:
         self._hessian = self._matrix(dense_hessian(structure, moves))
         rows = dense_rows(moves, structure.diagonal.size)
         self._rows = np.vstack([rows, -rows])
-        self._bounds, self._residual = Bounds(structure, moves), Checker(structure, moves)
+        self._structure, self._residual = structure, Checker(structure, moves)
 
     def solve_checked(self, problem: Single) -> Answer | None:
-        low, high = self._bounds(problem)
+        low, high = single_bounds(self._structure, problem)
         count = len(self._rows) // 2
         rows, limits = self._matrix(np.vstack([self._rows, -problem.cut_rows])), np.append(high[:count], -low)
         posed = qpsolvers.Problem(self._hessian, problem.gradient.flatten(), rows, limits)

@@ -4,12 +4,20 @@ from typing import Any
 
 import numpy as np
 import proxsuite
-from scipy import sparse
 
+from fastbms.qp.polish import polish_dense, polish_sparse
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
-from fastbms.qp.single import Answer, Bounds, Checker, Single
+from fastbms.qp.single import Answer, Checker, Single, single_bounds
 
-_LARGEST_DENSE = 400  # variables
+LARGEST_DENSE = 400  # variables
+
+
+def tighten(settings: Any, tolerance: float, iterations: int) -> None:
+    """Without these, ProxQP calls feasible problems infeasible, and stops on plans that are far from optimal."""
+    settings.eps_abs = settings.eps_duality_gap_abs = tolerance
+    settings.eps_rel, settings.eps_duality_gap_rel, settings.check_duality_gap = 1e-12, 1e-13, True
+    settings.eps_primal_inf = settings.eps_dual_inf = 1e-20
+    settings.max_iter, settings.max_iter_in = iterations, 2 * iterations
 
 
 def _lifted(structure: Structure, moves: int) -> tuple[Any, Any, Any]:
@@ -17,6 +25,8 @@ def _lifted(structure: Structure, moves: int) -> tuple[Any, Any, Any]:
 
     s = u'c is an equality. w needs none: the minimum over w of w^2 - 2 w v'c is -(v'c)^2.
     """
+    from scipy import sparse
+
     cells, steps = structure.diagonal.size, sparse.eye(moves)
     rows = sparse.vstack([sparse.eye(moves * cells) - sparse.eye(moves * cells, k=-cells), sparse.eye(moves * cells)])
     difference = rows.tocsr()[: moves * cells]
@@ -31,13 +41,13 @@ class Prox:
     def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
         self._size = moves * structure.diagonal.size
         self._tolerance = tolerance
-        self._bounds, self.residual = Bounds(structure, moves), Checker(structure, moves)
-        self._sparse = self._size > _LARGEST_DENSE
+        self._structure, self.residual = structure, Checker(structure, moves)
+        self._sparse = self._size > LARGEST_DENSE
         if self._sparse:
             self._hessian, self._equalities, self._rows = _lifted(structure, moves)
         else:
             self._hessian, self._equalities = dense_hessian(structure, moves), None
-            self._rows = dense_rows(moves, structure.diagonal.size)
+            self._rows, self._inverse = dense_rows(moves, structure.diagonal.size), np.linalg.inv(self._hessian)
         self._added = self._hessian.shape[0] - self._size
         self._kept: Any = None
 
@@ -45,6 +55,8 @@ class Prox:
         """Bounds go in as rows: ProxQP's own box constraints cannot be warm-started."""
         variables, count = self._hessian.shape[0], 2 * self._size + problem.cut_bounds.size
         if self._sparse:
+            from scipy import sparse
+
             rows = sparse.vstack([self._rows, sparse.csr_matrix(problem.cut_rows)])
             rows = sparse.hstack([rows, sparse.csc_matrix((count, self._added))], format="csc")
             qp, right = proxsuite.proxqp.sparse.QP(variables, self._added // 2, count), np.zeros(self._added // 2)
@@ -53,15 +65,9 @@ class Prox:
             rows, right = np.vstack([self._rows, problem.cut_rows]), None
             backend = proxsuite.proxqp.dense.DenseBackend.PrimalDualLDLT
             qp = proxsuite.proxqp.dense.QP(variables, 0, count, dense_backend=backend)
-        settings = qp.settings
-        settings.eps_abs, settings.eps_rel = self._tolerance * (0.01 if careful else 0.1), 1e-12
-        # Every problem here is feasible, and without the gap test ProxQP stops on plans that are far from optimal.
-        settings.eps_primal_inf = settings.eps_dual_inf = 1e-20
-        settings.check_duality_gap, settings.eps_duality_gap_abs = careful, settings.eps_abs
-        settings.eps_duality_gap_rel = 1e-13
-        settings.max_iter, settings.max_iter_in = (500, 500) if careful else (50, 100)
+        tighten(qp.settings, self._tolerance * (0.01 if careful else 0.05), 500 if careful else 50)
         tuning = {} if careful else {"compute_preconditioner": False, "mu_in": 1e-5, "rho": 1e-8}
-        qp.init(self._hessian, np.zeros(variables), self._equalities, right, rows, *self._bounds(problem), **tuning)
+        qp.init(self._hessian, np.zeros(variables), self._equalities, right, rows, *single_bounds(self._structure, problem), **tuning)
         return qp
 
     def solve(self, problem: Single, start: Answer | None = None, careful: bool = False) -> Answer:
@@ -70,7 +76,7 @@ class Prox:
             qp = self._set_up(problem, careful)
         else:
             qp = self._kept = self._kept or self._set_up(problem, careful)
-        low, high = self._bounds(problem)
+        low, high = single_bounds(self._structure, problem)
         gradient, plan, prices = np.zeros(self._hessian.shape[0]), np.zeros(self._hessian.shape[0]), np.zeros(low.size)
         gradient[: self._size] = problem.gradient.ravel()
         if start is not None:
@@ -79,10 +85,15 @@ class Prox:
         qp.solve(plan, np.zeros(self._added // 2) if self._sparse else None, prices)
         return Answer(np.array(qp.results.x[: self._size]), np.array(qp.results.z))
 
+    def _polished(self, problem: Single, answer: Answer) -> Answer:
+        given = (self._rows, problem, *single_bounds(self._structure, problem), answer.plan)
+        plan = polish_sparse(self._hessian, self._equalities, *given) if self._sparse else polish_dense(self._inverse, *given)
+        return answer._replace(plan=plan) if np.abs(plan - answer.plan).max() < 1e-4 else answer
+
     def solve_checked(self, problem: Single, start: Answer | None = None) -> tuple[Answer | None, bool]:
         """An answer that meets the optimality conditions, or None, and whether it took a cold retry."""
         for careful in (False, True):
             answer = self.solve(problem, None if careful else start, careful)
             if self.residual(problem, answer) <= self._tolerance:
-                return answer, careful
+                return self._polished(problem, answer), careful
         return None, True

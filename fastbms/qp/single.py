@@ -40,18 +40,23 @@ def write_answer(answer: Answer, problems: Problems, cuts: Cuts, lane: int) -> N
     cuts.prices[lane, : answer.prices.size - 2 * size] = answer.prices[2 * size :]
 
 
-class Bounds:
-    """The two-sided bounds of a single problem's rows, as `level_bounds` widens them."""
+def _row_bounds(structure: Structure, moves: int, floor: Floats, ceiling: Floats) -> tuple[Floats, Floats]:
+    """Of every move, then every level, as `level_bounds` widens them. `floor` and `ceiling` are [..., cells]."""
+    count = np.arange(1, moves + 1)[:, None]
+    low, high = np.empty((2, *floor.shape[:-1], 2, moves, floor.shape[-1]))
+    low[..., 0, :, :], low[..., 1, :, :] = structure.move_min, np.minimum(floor[..., None, :], count * structure.move_max)
+    high[..., 0, :, :], high[..., 1, :, :] = structure.move_max, np.maximum(ceiling[..., None, :], count * structure.move_min)
+    return low.reshape(*floor.shape[:-1], -1), high.reshape(*floor.shape[:-1], -1)
 
-    def __init__(self, structure: Structure, moves: int) -> None:
-        count = np.arange(1, moves + 1)[:, None]
-        self._up, self._down = count * structure.move_max, count * structure.move_min
-        self._move_min, self._move_max = np.tile(structure.move_min, moves), np.tile(structure.move_max, moves)
 
-    def __call__(self, problem: Single) -> tuple[Floats, Floats]:
-        low = np.concatenate([self._move_min, np.minimum(problem.floor, self._up).ravel(), problem.cut_bounds])
-        unbounded = np.full(problem.cut_bounds.size, np.inf)
-        return low, np.concatenate([self._move_max, np.maximum(problem.ceiling, self._down).ravel(), unbounded])
+def batch_bounds(structure: Structure, problems: Problems) -> tuple[Floats, Floats]:
+    """[trials, rows], without cuts."""
+    return _row_bounds(structure, len(problems.plan), problems.floor.T, problems.ceiling.T)
+
+
+def single_bounds(structure: Structure, problem: Single) -> tuple[Floats, Floats]:
+    low, high = _row_bounds(structure, len(problem.gradient), problem.floor, problem.ceiling)
+    return np.append(low, problem.cut_bounds), np.append(high, np.full(problem.cut_bounds.size, np.inf))
 
 
 class Checker:

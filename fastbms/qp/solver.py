@@ -12,7 +12,8 @@ from fastbms.qp.audit import Audit
 from fastbms.qp.coordination import Coordination
 from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, optimality_residual
-from fastbms.qp.prox import Prox
+from fastbms.qp.prox import LARGEST_DENSE, Prox
+from fastbms.qp.screened import Screened
 from fastbms.qp.single import Answer, read_answer, single, write_answer
 from fastbms.stopwatch import Stopwatch
 
@@ -32,13 +33,17 @@ class Backends:
     def __init__(self, mode: str, structure: Structure, moves: int, steps: int, cut_capacity: int = 0) -> None:
         self.mode, self.structure, self.moves, self.cut_capacity = mode, structure, moves, cut_capacity
         self.presolve: Pivoting | Coordination | None = None
+        self.screened: Screened | None = None
         self.audit: Audit | None = None
         self.other: OtherSolver | None = None
         if mode == "auto":
             pivoted = cut_capacity or moves * structure.diagonal.size <= _LARGEST_PIVOTED
             self.presolve = Pivoting(structure, moves, cut_capacity) if pivoted else Coordination(structure, moves)
             self.audit = Audit(structure, moves, steps, whole=cut_capacity > 0)
-        elif mode != "proxqp":
+        elif mode == "proxqp":
+            if not cut_capacity and moves * structure.diagonal.size <= LARGEST_DENSE:
+                self.screened = Screened(structure, moves, OUTSIDE_TOLERANCE)
+        else:
             from fastbms.qp import other
 
             self.other = other.OtherSolver(mode, structure, moves, OUTSIDE_TOLERANCE)
@@ -71,6 +76,10 @@ class Solver:
             if step is not None:
                 self._shift()
             left = wanted.nonzero()[0].tolist()
+            if self._backends.screened:
+                self._backends.screened(self._problems, self.cuts, wanted)
+                left = self._unproven(wanted, OUTSIDE_TOLERANCE)
+                self.counts["proxsuite"] += count - len(left)
         else:
             left = self._presolve(step, wanted)
             self.counts["presolved"] += count - len(left)
@@ -105,8 +114,11 @@ class Solver:
                 part[..., 1:trials] = part[..., :1]
         else:
             presolve(problems, self.cuts, wanted)
-        optimality_residual(self._backends.structure, problems, self.cuts, wanted, self._residual, self._pull)
-        return (wanted > (self._residual[:trials] <= PRESOLVE_TOLERANCE)).nonzero()[0].tolist()
+        return self._unproven(wanted, PRESOLVE_TOLERANCE)
+
+    def _unproven(self, wanted: Flags, tolerance: float) -> list[int]:
+        optimality_residual(self._backends.structure, self._problems, self.cuts, wanted, self._residual, self._pull)
+        return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
     def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:
         audit = self._backends.audit
@@ -135,16 +147,16 @@ class Solver:
     def _solve_outside(self, lane: int) -> None:
         problem, other = single(self._problems, self.cuts, lane), self._backends.other
         answer: Answer | None = None
-        if all(np.isfinite(part).all() for part in problem):
+        if np.isfinite(problem.gradient.sum() + problem.floor.sum() + problem.cut_rows.sum()):
             answer = other.solve_checked(problem) if other else None
             if answer:
                 self.counts["other"] += 1
             else:
                 start = read_answer(self._problems, lane)
-                usable = all(np.isfinite(part).all() for part in start)
+                usable = np.isfinite(start.plan.sum() + start.prices.sum())
                 answer, retried = self._backends.prox.solve_checked(problem, start if usable else None)
                 self.counts["proxsuite"] += answer is not None
-                self.counts["retried"] += retried or other is not None
+                self.counts["retried"] += retried or bool(other or self._backends.screened)
         if answer:
             write_answer(answer, self._problems, self.cuts, lane)
         else:

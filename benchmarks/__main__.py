@@ -1,0 +1,93 @@
+import json
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import click
+import llvmlite.binding
+
+from benchmarks import growth, kernels, peers
+from benchmarks.common import say
+from fastbms.campaign.timing import kernel_table
+from fastbms.figures.style import save
+from fastbms.results.report import aligned
+from fastbms.scenario.keys import flatten
+from fastbms.threads import one_thread
+
+_PARTS = ("kernels", "peers", "size", "live", "simd", "start-up", "overheads", "workers")
+_CVXPY, _WORKERS, _MEMORY = "peers.us.MPC step: CVXPY + Clarabel", "workers.workers_seconds.", "workers.trials_peak_mb."
+
+# A measure, what it is divided by, and its target.
+_TARGETS = (
+    ("step with the EKF, against CVXPY + Clarabel", _CVXPY, "peers.us.whole step: fastbms, EKF", ">=", 700),
+    ("step with EKF, UKF and MHE, likewise", _CVXPY, "peers.us.whole step: fastbms, EKF + UKF + MHE", ">=", 300),
+    ("QP solve, against warm DAQP", "peers.us.QP: DAQP, warm", "peers.us.QP: fastbms auto", ">=", 5),
+    ("proxqp mode, against cold ProxQP", "peers.us.QP: ProxQP, cold through qpsolvers", "peers.us.QP: fastbms proxqp", ">=", 3),
+    ("step at 90 cells over 9", "size.cells_us.90", "size.cells_us.9", "<=", 30),
+    ("step at 900 cells over 90", "size.cells_us.900", "size.cells_us.90", "<=", 20),
+    ("peak memory at 900 cells (MB)", "size.peak_mb_at_900_cells", None, "<=", 2000),
+    ("two workers against one", _WORKERS + "1", _WORKERS + "2", ">=", 1.8),
+    ("peak memory at 100,000 trials over 10,000", _MEMORY + "100000", _MEMORY + "10000", "<=", 1.2),
+    ("--help (s)", "start-up.help_s", None, "<=", 0.3),
+    ("100 trials, warm cache (s)", "start-up.run_100_s", None, "<=", 2),
+    ("100 trials, compiling first (s)", "start-up.first_run_s", None, "<=", 60),
+    ("bayes, nine cells (us)", "kernels.paper, belief + bayes.kernels_us.bayes", None, "<=", 20),
+    ("one live step, dual + ekf, median (us)", "live.dual + ekf.median_us", None, "<=", 100),
+)
+
+
+def _flat(results: dict[str, Any]) -> dict[str, float]:
+    return {key.replace('"', ""): value for key, value in flatten(results).items()}
+
+
+def _against_targets(results: dict[str, Any]) -> list[tuple[str, ...]]:
+    flat, rows = _flat(results), [("measure", "measured", "target", "")]
+    for name, key, divisor, sense, target in _TARGETS:
+        if key in flat and (divisor is None or divisor in flat):
+            value = flat[key] / (flat[divisor] if divisor else 1)
+            met = value >= target if sense == ">=" else value <= target
+            rows.append((name, f"{value:.4g}", f"{sense} {target}", "met" if met else "MISSED"))
+    return list(rows)
+
+
+@click.command()
+@click.option("--only", type=click.Choice(_PARTS), multiple=True, help="Run only these parts.")
+@click.option("--json", "json_file", type=Path, help="Also save everything here.")
+@click.option("--plot", type=Path, default="figures/growth.png", show_default=True)
+@click.option("--rounds", type=click.IntRange(1), default=9, show_default=True, help="Turns that each timing takes.")
+@click.option("--seconds", type=float, default=60, show_default=True, help="Length of the run that compares workers.")
+def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int, seconds: float) -> None:
+    """Benchmark fastbms and its peers on this machine. All parts take about eight minutes."""
+    parts: dict[str, Any] = {
+        "kernels": kernels.tables,
+        "peers": lambda: peers.measure(rounds),
+        "size": lambda: growth.with_size(rounds),
+        "live": kernels.live_latency,
+        "simd": kernels.vector_instructions,
+        "start-up": lambda: growth.start_up(rounds),
+        "overheads": growth.overheads,
+        "workers": lambda: growth.with_workers(seconds),
+    }
+    machine = f"{platform.machine()} {llvmlite.binding.get_host_cpu_name()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    results: dict[str, Any] = {"machine": machine}
+    click.echo(machine)
+    for part in only or _PARTS:
+        say(f"\n== {part}")
+        with one_thread():
+            results[part] = parts[part]()
+        if part == "kernels":
+            click.echo("\n\n".join(kernel_table(*case) for case in results[part].items()))
+        else:
+            click.echo("\n".join(aligned([(key, f"{value:,.4g}" if value < 1000 else f"{value:,.0f}") for key, value in _flat(results[part]).items()])))
+    click.echo("\n" + "\n".join(aligned(_against_targets(results))))
+    if json_file:
+        json_file.parent.mkdir(parents=True, exist_ok=True)
+        json_file.write_text(json.dumps(results, indent=2))
+    if "size" in results or "workers" in results:
+        save(lambda: growth.figure(results), plot)
+        click.echo(f"Wrote {plot}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""How time grows with cells, horizon, trials and workers, and what a run costs besides its trials."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from benchmarks.common import loop_timer, paper, take_turns
+from fastbms import load_scenario
+from fastbms.campaign.clusters import local_client
+from fastbms.campaign.output import Output
+from fastbms.campaign.pools import DaskPool, Task
+from fastbms.campaign.runner import TASK_SECONDS
+from fastbms.campaign.task import compute
+from fastbms.engine.policy import Setup
+from fastbms.figures.style import panels
+from fastbms.protocols import Plugins
+
+
+class Command(NamedTuple):
+    seconds: float
+    peak_mb: float  # of the largest process
+
+
+def command(*arguments: object, environment: dict[str, str] | None = None) -> Command:
+    with tempfile.TemporaryDirectory() as folder:
+        began, peak = time.perf_counter(), 0
+        line = [sys.executable, "-m", "fastbms", *map(str, arguments)]
+        process = psutil.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | (environment or {}))
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, *(each.memory_info().rss for each in [process, *process.children()]))
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(0.25)
+        if process.returncode:
+            raise RuntimeError(f"{' '.join(line)} exited with {process.returncode}")
+        return Command(time.perf_counter() - began, peak / 1e6)
+
+
+def run(trials: int, *arguments: object, **options: Any) -> Command:
+    return command("run", "--out", "x.h5", "--trials", trials, *arguments, **options)
+
+
+def with_size(rounds: int) -> dict[str, Any]:
+    by_cells = {str(9 * scale): loop_timer(paper(scale), trials) for scale, trials in ((1, 2400), (3, 360), (10, 112), (30, 48), (100, 24))}
+    by_horizon = {str(moves): loop_timer(paper(horizon=moves), 480) for moves in (2, 4, 7, 14, 28, 56)}
+    large = ["cells.*.count=300", "reference.mean=500", "reference.amplitude=100", "cost.balance=0.001", 'estimators=["ekf"]']
+    return {
+        "cells_us": take_turns(by_cells, rounds),
+        "horizon_us": take_turns(by_horizon, min(rounds, 3)),
+        "peak_mb_at_900_cells": run(48, "--workers", 1, *(f"--set={each}" for each in large)).peak_mb,
+    }
+
+
+def with_workers(seconds: float) -> dict[str, Any]:
+    """Whole commands. One worker runs before and after the others, in case the machine's speed drifts."""
+    by_trials = {str(trials): run(trials) for trials in (100, 1000, 10_000, 100_000)}
+    trials = round(seconds / (run(10_000, "--workers", 1).seconds - by_trials["100"].seconds) * 10_000)
+    counts = [count for count in (2, 4, 8, 16, 32, 64) if count <= (os.cpu_count() or 1)]
+    first, *several, last = (run(trials, "--workers", count).seconds for count in (1, *counts, 1))
+    return {
+        "trials_seconds": {key: each.seconds for key, each in by_trials.items()},
+        "trials_peak_mb": {key: each.peak_mb for key, each in by_trials.items()},
+        "workers_trials": trials,
+        "workers_seconds": dict(zip(map(str, (1, *counts)), ((first + last) / 2, *several), strict=True)),
+    }
+
+
+def start_up(rounds: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as cache:
+        cold = run(100, environment={"NUMBA_CACHE_DIR": cache}).seconds
+    warm = take_turns({"help_s": lambda: command("--help").seconds, "run_100_s": lambda: run(100).seconds}, rounds)
+    return warm | {"first_run_s": cold}
+
+
+def overheads(batches: int = 300) -> dict[str, float]:
+    """What the one process that schedules and writes spends per batch, and so how many workers it can feed."""
+    scenario = load_scenario("paper", {"traces": 0})
+    setup = Setup(scenario, Plugins())
+    size = 240 * max(1, round(TASK_SECONDS / compute(setup, 240, 480).seconds))
+    records = [compute(setup, index * size, (index + 1) * size).record for index in range(10)]
+    with tempfile.TemporaryDirectory() as folder:
+        output = Output(Path(folder) / "x.h5", load_scenario(scenario, {"trials": 10 * size}), {}, False)
+        output.claim()
+        began = time.perf_counter()
+        for record in records:
+            output.append(record)
+        appended = time.perf_counter()
+        output.finish()
+        journal, final = (appended - began) / 10, (time.perf_counter() - appended) / 10
+
+    # One traced trial of a longer run gives a record of about a real batch's size, in a few milliseconds.
+    small = load_scenario(scenario, {"traces": batches + 10, "steps": len(records[0]) // (2 * 9 * 9 * 8)})
+    with contextlib.ExitStack() as stack:
+        pool = DaskPool(local_client(2, stack), Plugins(), print)
+        for count in (10, batches):
+            began, sent, landed = time.process_time(), 0, 0
+            while landed < count:
+                if sent < count and sent - landed < pool.capacity:
+                    pool.submit(Task(small, sent, sent + 1))
+                    sent += 1
+                else:
+                    landed += pool.collect() is not None
+            scheduler = (time.process_time() - began) / count
+    costs = {"scheduler_ms": 1e3 * scheduler, "journal_ms": 1e3 * journal, "final_file_ms": 1e3 * final}
+    return {"trials_per_batch": size} | costs | {"workers_fed": TASK_SECONDS / (scheduler + journal + final)}
+
+
+def figure(results: dict[str, Any]) -> Figure:
+    curves = [
+        (results.get("size", {}).get("cells_us"), "cells", "\u00b5s per step", 1),
+        (results.get("size", {}).get("horizon_us"), "horizon", "\u00b5s per step", 1),
+        (results.get("workers", {}).get("trials_seconds"), "trials per arm", "seconds, whole command", 1),
+        (results.get("workers", {}).get("workers_seconds"), "workers", "seconds, whole command", -1),
+    ]
+    drawn = [curve for curve in curves if curve[0]]
+    plot, axes = panels(len(drawn) // 2, 2)
+    for panel, (points, across, up, power) in zip(axes.flat, drawn, strict=True):
+        x, y = [int(key) for key in points], list(points.values())
+        anchor = -1 if across == "trials per arm" else 0
+        panel.loglog(x, y, "o-", label="measured")
+        panel.loglog(x, [y[anchor] * (each / x[anchor]) ** power for each in x], ":", color="grey", label="in proportion")
+        panel.set(xlabel=across, ylabel=up)
+        for axis, ticks in ((panel.xaxis, x), (panel.yaxis, sorted({float(f"{each:.2g}") for each in (min(y), max(y), (min(y) * max(y)) ** 0.5)}))):
+            axis.set_ticks(ticks, [f"{tick:,g}" for tick in ticks])
+            axis.set_minor_locator(NullLocator())
+    axes[0, 0].legend()
+    return plot

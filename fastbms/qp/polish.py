@@ -1,0 +1,51 @@
+"""The exact plan for the bounds that an approximate plan touches.
+
+The last bits of ProxQP's answer depend on where its memory happens to lie, and a closed loop amplifies them.
+Which bounds it touches does not, so solving again for those makes a trial repeatable.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.qp.single import Single
+
+_TOUCHING = 3e-7
+GIVE = 1e-12  # lets dependent rows factorise; a refinement takes it out again
+
+
+def touched_rows(values: Floats, low: Floats, high: Floats) -> tuple[Any, Floats]:
+    at_low = values - low < _TOUCHING
+    rows = (at_low | (high - values < _TOUCHING)).nonzero()[0]
+    return rows, np.where(at_low, low, high)[rows]
+
+
+def polish_dense(inverse: Floats, rows: Floats, problem: Single, low: Floats, high: Floats, plan: Floats) -> Floats:
+    rows = np.vstack([rows, problem.cut_rows]) if problem.cut_bounds.size else rows
+    touched, bounds = touched_rows(rows @ plan, low, high)
+    plan, rows = inverse @ -problem.gradient.ravel(), rows.take(touched, axis=0)
+    if touched.size:
+        responses = rows @ inverse
+        gram = responses @ rows.T
+        gram.flat[:: touched.size + 1] *= 1 + GIVE
+        for _ in range(2):
+            plan = plan - np.linalg.solve(gram, rows @ plan - bounds) @ responses
+    return plan
+
+
+def polish_sparse(hessian: Any, equalities: Any, rows: Any, problem: Single, low: Floats, high: Floats, plan: Floats) -> Floats:
+    """`hessian` and `equalities` are those of the lifted problem."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    rows = sparse.vstack([rows, sparse.csr_matrix(problem.cut_rows)], format="csr")
+    touched, bounds = touched_rows(rows @ plan, low, high)
+    added = hessian.shape[0] - plan.size
+    held = sparse.vstack([equalities, sparse.hstack([rows[touched], sparse.csr_matrix((touched.size, added))])])
+    exact = sparse.bmat([[hessian, held.T], [held, None]], format="csc")
+    give = sparse.diags(np.append(np.zeros(hessian.shape[0]), np.full(held.shape[0], GIVE)))
+    factors = splu((exact - give).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    right = np.concatenate([-problem.gradient.ravel(), np.zeros(added + equalities.shape[0]), bounds])
+    solution = factors.solve(right)
+    return (solution + factors.solve(right - exact @ solution))[: plan.size]
