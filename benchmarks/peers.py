@@ -35,25 +35,27 @@ def recorded_trial() -> Trial:
 
 
 def cvxpy_clarabel(trial: Trial) -> Peer:
-    """Parametrised (DPP), so it is compiled once."""
+    """Parametrised, so it is compiled once. Flat vectors and one quadratic form were the fastest way to write it."""
     import cvxpy as cp
 
     model = trial.setup.model
     cells, moves = model.energy.size, model.horizon
     start, target = cp.Parameter(cells), cp.Parameter(moves)
-    current, soc = cp.Variable((moves, cells)), cp.Variable((moves + 1, cells))
-    cost = model.tracking_weight * cp.sum_squares(soc[1:] @ model.energy - target) + model.current_weight * cp.sum_squares(current)
-    cost += model.balance_weight * cells * cp.sum_squares(soc[1:] @ (np.eye(cells) - 1 / cells))
-    limits = [current >= np.tile(model.current_min_a, (moves, 1)), current <= np.tile(model.current_max_a, (moves, 1))]
-    dynamics = [soc[0] == start, soc[1:] == soc[:-1] + current @ np.diag(model.soc_per_amp)]
-    problem = cp.Problem(cp.Minimize(cost), [*limits, *dynamics, soc[1:] >= 0, soc[1:] <= 1])
+    current, soc = cp.Variable(moves * cells), cp.Variable(moves * cells)
+    cost = cp.quad_form(soc, np.kron(np.eye(moves), trial.setup.pack.state_weight())) + model.current_weight * cp.sum_squares(current)
+    cost -= 2 * model.tracking_weight * target @ (np.kron(np.eye(moves), model.energy) @ soc)
+    dynamics = soc == cp.hstack([start, soc[:-cells]]) + cp.multiply(np.tile(model.soc_per_amp, moves), current)
+    limits = [current >= np.tile(model.current_min_a, moves), current <= np.tile(model.current_max_a, moves), soc >= 0, soc <= 1]
+    problem = cp.Problem(cp.Minimize(cost), [dynamics, *limits])
+    if not problem.is_dpp():
+        raise RuntimeError("CVXPY would compile this problem on every step")
 
     def step(k: int, mean: Floats) -> Floats:
         start.value, target.value = mean, model.reference[k + 1 : k + 1 + moves]
-        problem.solve(solver=cp.CLARABEL, enforce_dpp=True)
-        return np.array(current.value)[0]
+        problem.solve(solver=cp.CLARABEL)
+        return np.array(current.value)[:cells]
 
-    return lambda: [step(*each) for each in enumerate(trial.arrays["ekf/mean"])], trial.arrays["current"], 2e-3
+    return lambda: [step(*each) for each in enumerate(trial.arrays["ekf/mean"])], trial.arrays["current"], 1e-3
 
 
 def do_mpc_ipopt(trial: Trial) -> Peer:
@@ -94,7 +96,7 @@ def do_mpc_ipopt(trial: Trial) -> Peer:
         mpc.reset_history()
         return [step(*each) for each in enumerate(trial.arrays["ekf/mean"])]
 
-    return run, trial.arrays["current"], 2e-3
+    return run, trial.arrays["current"], 1e-3
 
 
 def filterpy_filter(trial: Trial, kind: str) -> Peer:

@@ -16,7 +16,7 @@ from fastbms.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
 
 
 class _Cache(caching.FunctionCache):
@@ -41,6 +41,21 @@ def kernel(function: Function) -> Function:
     finally:
         settings["CACHE_DIR"] = previous
     return cast(Function, dispatcher)
+
+
+def fixed_types(compiled: Function) -> Function:
+    """Call a kernel without working out its argument types again, which can take longer than the kernel.
+
+    Nothing checks them after the first call, so every array must be one that the project allocated for it.
+    """
+    entry: list[Any] = []
+
+    def call(*arguments: Any) -> Any:
+        if not entry:
+            entry.append(cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
+        return entry[0](*arguments)
+
+    return cast(Function, call)
 
 
 def helper(function: Function) -> Function:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.compiled.vector import fma
 from fastbms.qp.problem import Problems, Structure, empty_problems
@@ -16,7 +16,7 @@ def _condense(
     reference: Floats, mean: Floats, extra: Floats, problems: Problems, sums: Floats,
 ) -> None:  # fmt: skip
     """g[t] = scale * (2 Q x - 2 c q r[t] + extra[t]). An `extra` with no rows counts as zero."""
-    (tracking, balance), (size, trials), moves = weights, mean.shape, reference.size
+    (tracking, balance), (size, trials), moves = weights, mean.shape, len(problems.plan)
     stored, total, shared, zero = sums[0], sums[1], sums[2], sums[3]
     fill(stored, 0.0)
     fill(total, 0.0)
@@ -35,6 +35,9 @@ def _condense(
             added = extra[t, cell] if extra.shape[0] else zero
             for lane in range(trials):
                 gradient[lane] = factor * fma(pull, stored[lane] - target, shared[lane] + added[lane])
+
+
+_call_condense = fixed_types(_condense)
 
 
 class Condenser:
@@ -56,14 +59,14 @@ class Condenser:
         self.problems = empty_problems(self.moves, pack.size, trials)
         weights, limits = (float(cost.tracking), float(cost.balance)), np.array([pack.soc_min, pack.soc_max])
         self._constants = (pack.cells, weights, self.soc_per_unit / self.cost_per_unit, limits, self.unit)
-        self._reference = reference
+        self._reference = np.append(reference, reference[-1])  # a live pack also plans after the last step
         self._no_extra, self._sums = np.zeros((0, 0, 0)), np.zeros((4, trials))
 
     def targets(self, step: int) -> Floats:
         """r[k+1..k+M], where `step` counts from 0 at k = 1."""
-        return self._reference.take(np.arange(step + 1, step + 1 + self.moves), mode="clip")
+        return self._reference[step + 1 : step + 1 + self.moves]
 
     def condense(self, targets: Floats, mean: Floats, extra: Floats | None = None) -> None:
         """`extra` [moves, cells, trials] is the slope of any further cost in the planned SOC."""
         extra = self._no_extra if extra is None else extra
-        _condense(*self._constants, targets, mean, extra, self.problems, self._sums)
+        _call_condense(*self._constants, targets, np.ascontiguousarray(mean), extra, self.problems, self._sums)

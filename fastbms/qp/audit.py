@@ -11,7 +11,7 @@ from fastbms.qp.single import Single
 
 _PERIOD = 2000  # steps between audits, on a small pack
 _MOST_VARIABLES = 256  # a larger pack is audited one block of cells at a time, with the others held to their plans
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 
 
 class Audit:

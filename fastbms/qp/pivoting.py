@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastbms.arrays import Flags, Floats
-from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.compiled.maths import larger, smaller
 from fastbms.compiled.vector import WIDTH, fma, greatest, load, padded, positions, splat, store, total, where
@@ -227,6 +227,9 @@ def _presolve(
                 cuts.prices[lane, active.row[j] - 2 * size] = active.price[j]
 
 
+_call_presolve = fixed_types(_presolve)
+
+
 class Pivoting:
     def __init__(self, structure: Structure, moves: int, cut_capacity: int) -> None:
         cells = structure.diagonal.size
@@ -248,4 +251,4 @@ class Pivoting:
         self.budget = 6 * size + 20  # pivots
 
     def __call__(self, problems: Problems, cuts: Cuts, wanted: Flags) -> None:
-        _presolve(problems, cuts, wanted, *self._work, self.budget)
+        _call_presolve(problems, cuts, wanted, *self._work, self.budget)

@@ -11,19 +11,19 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.qp.single import Single
 
-_TOUCHING = 3e-7
+TOUCHING = 3e-7
 GIVE = 1e-12  # lets dependent rows factorise; a refinement takes it out again
 
 
-def touched_rows(values: Floats, low: Floats, high: Floats) -> tuple[Any, Floats]:
-    at_low = values - low < _TOUCHING
-    rows = (at_low | (high - values < _TOUCHING)).nonzero()[0]
+def _touched(values: Floats, low: Floats, high: Floats) -> tuple[Any, Floats]:
+    at_low = values - low < TOUCHING
+    rows = (at_low | (high - values < TOUCHING)).nonzero()[0]
     return rows, np.where(at_low, low, high)[rows]
 
 
 def polish_dense(inverse: Floats, rows: Floats, problem: Single, low: Floats, high: Floats, plan: Floats) -> Floats:
     rows = np.vstack([rows, problem.cut_rows]) if problem.cut_bounds.size else rows
-    touched, bounds = touched_rows(rows @ plan, low, high)
+    touched, bounds = _touched(rows @ plan, low, high)
     plan, rows = inverse @ -problem.gradient.ravel(), rows.take(touched, axis=0)
     if touched.size:
         responses = rows @ inverse
@@ -40,7 +40,7 @@ def polish_sparse(hessian: Any, equalities: Any, rows: Any, problem: Single, low
     from scipy.sparse.linalg import splu
 
     rows = sparse.vstack([rows, sparse.csr_matrix(problem.cut_rows)], format="csr")
-    touched, bounds = touched_rows(rows @ plan, low, high)
+    touched, bounds = _touched(rows @ plan, low, high)
     added = hessian.shape[0] - plan.size
     held = sparse.vstack([equalities, sparse.hstack([rows[touched], sparse.csr_matrix((touched.size, added))])])
     exact = sparse.bmat([[hessian, held.T], [held, None]], format="csc")

@@ -6,77 +6,153 @@ unconstrained plan. S starts from the rows that c0 breaks or nearly breaks, with
 and grows until the plan breaks no other.
 """
 
-import contextlib
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import proxsuite
 
-from fastbms.arrays import Flags, Floats
-from fastbms.qp.polish import GIVE, touched_rows
+from fastbms.arrays import Flags, Floats, Integers
+from fastbms.compiled.jit import helper, kernel
+from fastbms.compiled.lanes import add_scaled, copy
+from fastbms.qp.polish import GIVE, TOUCHING
 from fastbms.qp.problem import Cuts, Problems, Structure, dense_hessian, dense_rows
 from fastbms.qp.prox import tighten
 from fastbms.qp.single import batch_bounds
 
 _SPARE_ROWS = 3
+_FREE, _LOW, _HIGH, _PRICE, _VALUE = range(5)  # a trial's vectors, one value per row
+_SMALL_LOW, _SMALL_HIGH, _SMALL_PRICE, _START = range(4)  # the small problem's
+
+
+class _Work(NamedTuple):
+    gram: Floats  # [rows, rows]
+    root: Floats
+    chosen: Flags  # [rows]
+    rows: Integers
+    small: Floats  # [4, rows]
+
+
+@helper
+def _factorise(work: _Work, count: int) -> None:
+    for i in range(count):
+        for j in range(i + 1):
+            entry = work.gram[work.rows[i], work.rows[j]]
+            rest = entry
+            for k in range(j):
+                rest -= work.root[i, k] * work.root[j, k]
+            work.root[i, j] = rest / work.root[j, j] if j < i else math.sqrt(max(rest, 0.0) + GIVE * entry)
+
+
+@helper
+def _solve_gram(root: Floats, vector: Floats, count: int) -> None:
+    for i in range(count):
+        for k in range(i):
+            vector[i] -= root[i, k] * vector[k]
+        vector[i] /= root[i, i]
+    for i in range(count - 1, -1, -1):
+        vector[i] /= root[i, i]
+        for k in range(i):
+            vector[k] -= root[i, k] * vector[i]
+
+
+@helper
+def _breach(trial: Floats, row: int) -> float:
+    return max(trial[_VALUE, row] - trial[_HIGH, row], trial[_LOW, row] - trial[_VALUE, row])
+
+
+@kernel
+def _pose(work: _Work, trial: Floats, count: int, tolerance: float) -> int:
+    """Add the broken rows and a few spare ones to the `count` chosen so far. Returns the new count."""
+    size = work.rows.size
+    if count == 0:
+        copy(trial[_VALUE], trial[_FREE])
+    for row in range(size):
+        work.chosen[row] = (count > 0 and work.chosen[row]) or _breach(trial, row) > tolerance
+        trial[_PRICE, row] *= work.chosen[row]
+    for _ in range(_SPARE_ROWS):
+        nearest, least = 0, math.inf
+        for row in range(size):
+            distance = _breach(trial, row) ** 2 / work.gram[row, row]
+            if distance < least and not work.chosen[row]:
+                nearest, least = row, distance
+        work.chosen[nearest] = True
+    count = 0
+    for row in range(size):
+        if work.chosen[row]:
+            work.rows[count], work.small[_SMALL_PRICE, count], work.small[_START, count] = row, trial[_PRICE, row], 0.0
+            work.small[_SMALL_LOW, count] = trial[_LOW, row] - trial[_FREE, row]
+            work.small[_SMALL_HIGH, count] = trial[_HIGH, row] - trial[_FREE, row]
+            count += 1
+    _factorise(work, count)
+    for i in range(count):
+        add_scaled(work.small[_START, : i + 1], -work.small[_SMALL_PRICE, i], work.root[i])
+    return count
+
+
+@kernel
+def _take_answer(work: _Work, trial: Floats, prices: Floats, tolerance: float) -> bool:
+    """False if the plan breaks a row that was left out. Otherwise polish it, as `fastbms.qp.polish` does."""
+    copy(trial[_VALUE], trial[_FREE])
+    for i in range(prices.size):
+        trial[_PRICE, work.rows[i]] = prices[i]
+        add_scaled(trial[_VALUE], -prices[i], work.gram[work.rows[i]])
+    for row in range(work.rows.size):
+        if _breach(trial, row) > tolerance and not work.chosen[row]:
+            return False
+    exact, correction, count = work.small[0], work.small[1], 0
+    for row in range(work.rows.size):
+        if _breach(trial, row) > -TOUCHING:
+            bound = trial[_LOW, row] if trial[_VALUE, row] - trial[_LOW, row] < TOUCHING else trial[_HIGH, row]
+            work.rows[count], exact[count], correction[count] = row, trial[_FREE, row] - bound, trial[_VALUE, row] - bound
+            count += 1
+    _factorise(work, count)
+    _solve_gram(work.root, exact, count)
+    _solve_gram(work.root, correction, count)
+    copy(trial[_VALUE], trial[_FREE])
+    for i in range(count):
+        trial[_PRICE, work.rows[i]] += correction[i]
+        add_scaled(trial[_VALUE], -exact[i], work.gram[work.rows[i]])
+    return True
 
 
 class Screened:
     def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
         rows = dense_rows(moves, structure.diagonal.size)
-        self._structure, self._size, self._tolerance = structure, rows.shape[1], 0.05 * tolerance
-        self._gram = rows @ np.linalg.solve(dense_hessian(structure, moves), rows.T)
-        self._free = np.ascontiguousarray(-self._gram[:, self._size :])
-        self._weight = np.diag(self._gram) ** -0.5
-        self._definite = self._gram + GIVE * np.diag(np.diag(self._gram))
+        count, self._size = rows.shape
+        gram = rows @ np.linalg.solve(dense_hessian(structure, moves), rows.T)
+        self._structure, self._tolerance, self._free = structure, 0.05 * tolerance, -gram[:, self._size :]
+        self._work = _Work(gram, np.zeros_like(gram), np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((4, count)))
         self._by_size: dict[int, Any] = {}
 
     def _solver(self, size: int) -> Any:
         if size not in self._by_size:
+            if len(self._by_size) > 64:
+                self._by_size.clear()
             dense = proxsuite.proxqp.dense
             qp = dense.QP(size, 0, size, hessian_type=dense.HessianType.Diagonal, dense_backend=dense.DenseBackend.PrimalDualLDLT)
             tighten(qp.settings, self._tolerance, 50)
-            self._by_size[size] = qp, np.eye(size), np.zeros(size)
+            self._by_size[size] = qp, np.eye(size), np.zeros(size), self._work.root[:size, :size], *self._work.small[:, :size]
         return self._by_size[size]
-
-    def _solve(self, gradient: Floats, low: Floats, high: Floats, prices: Floats) -> Floats:
-        """Returns the plan. `prices` holds the warm start, then the answer."""
-        free = self._free @ gradient
-        breach = np.maximum(free - high, low - free)
-        needed = breach > self._tolerance
-        prices *= needed
-        while True:
-            size = min(needed.size, (int(np.count_nonzero(needed)) + _SPARE_ROWS + 3) // 4 * 4)
-            breach[needed] = np.inf
-            rows = (breach * self._weight).argsort(kind="stable")[-size:]
-            root = np.linalg.cholesky(self._definite.take(rows, axis=0).take(rows, axis=1))
-            qp, identity, zero = self._solver(size)
-            offset, guess = free[rows], prices[rows]
-            qp.init(identity, zero, None, None, root, low[rows] - offset, high[rows] - offset, False, 1e-9, 1e-3, 1e-6)
-            qp.solve(-(guess @ root), None, guess)
-            prices[rows] = found = qp.results.z
-            values = free - found @ self._gram.take(rows, axis=0)
-            breach = np.maximum(values - high, low - values)
-            breach[rows], needed[rows] = 0, True
-            if not breach.max() > self._tolerance:
-                break
-            needed |= breach > self._tolerance
-        # As fastbms.qp.polish does, from the Gram matrix at hand.
-        rows, bounds = touched_rows(values, low, high)
-        gram = self._definite.take(rows, axis=0)
-        exact, correction = np.linalg.solve(gram.take(rows, axis=1), (np.array([free[rows], values[rows]]) - bounds).T).T
-        prices[rows] += correction
-        return free[self._size :] - np.ascontiguousarray(exact) @ self._gram[rows, self._size :]
 
     def __call__(self, problems: Problems, cuts: Cuts, wanted: Flags) -> None:
         """The caller checks the answers."""
-        shape, size = problems.plan.shape, self._size
-        low, high = batch_bounds(self._structure, problems)
-        gradients, plans, prices = (
-            np.ascontiguousarray(part.reshape(-1, shape[2]).T) for part in (problems.gradient, problems.plan, np.array(problems[4:]))
-        )
+        shape, size, work = problems.plan.shape, self._size, self._work
+        gradients = np.ascontiguousarray(problems.gradient.reshape(size, -1).T)
+        trials = np.empty((shape[2], 5, 2 * size))
+        trials[:, _LOW], trials[:, _HIGH] = batch_bounds(self._structure, problems)
+        trials[:, _PRICE], trials[:, _VALUE, size:] = np.reshape(problems[4:], (2 * size, -1)).T, problems.plan.reshape(size, -1).T
         for lane in np.flatnonzero(wanted & np.isfinite(gradients.sum(axis=1))[: wanted.size]):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                plans[lane] = self._solve(gradients[lane], low[lane], high[lane], prices[lane])
-        for part, values in zip(problems[3:], (plans, prices[:, :size], prices[:, size:]), strict=True):
+            trial, count = trials[lane], 0
+            trial[_FREE] = self._free @ gradients[lane]
+            while True:
+                count = _pose(work, trial, count, self._tolerance)
+                qp, identity, zero, root, low, high, prices, start = self._solver(count)
+                qp.init(identity, zero, None, None, root.copy(), low, high, False, 1e-9, 1e-3, 1e-6)
+                qp.solve(start, None, prices)
+                prices[:] = qp.results.z
+                if _take_answer(work, trial, prices, self._tolerance):
+                    break
+        answers = (trials[:, _VALUE, size:], trials[:, _PRICE, :size], trials[:, _PRICE, size:])
+        for part, values in zip(problems[3:], answers, strict=True):
             part[:] = values.T.reshape(shape)

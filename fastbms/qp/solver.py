@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastbms.arrays import Flags
+from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import WIDTH, padded
 from fastbms.qp.audit import Audit
 from fastbms.qp.coordination import Coordination
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
 PRESOLVE_TOLERANCE = 1e-8
 OUTSIDE_TOLERANCE = 1e-6
 _AUDIT_ALARM = 1e-5
-_LARGEST_PIVOTED = 160  # variables; past it, coordination is faster
+_MOST_PIVOTED_CELLS, _MOST_PIVOTED_VARIABLES = 24, 800  # past these, coordination is faster
 COUNTS = ("solves", "presolved", "proxsuite", "other", "retried", "failed", "audited", "audit_unsolved", "audit_disagreed")
+
+_measure_residual = fixed_types(optimality_residual)
 
 
 class Backends:
@@ -37,7 +40,8 @@ class Backends:
         self.audit: Audit | None = None
         self.other: OtherSolver | None = None
         if mode == "auto":
-            pivoted = cut_capacity or moves * structure.diagonal.size <= _LARGEST_PIVOTED
+            cells = structure.diagonal.size
+            pivoted = cut_capacity or (cells <= _MOST_PIVOTED_CELLS and moves * cells <= _MOST_PIVOTED_VARIABLES)
             self.presolve = Pivoting(structure, moves, cut_capacity) if pivoted else Coordination(structure, moves)
             self.audit = Audit(structure, moves, steps, whole=cut_capacity > 0)
         elif mode == "proxqp":
@@ -117,7 +121,7 @@ class Solver:
         return self._unproven(wanted, PRESOLVE_TOLERANCE)
 
     def _unproven(self, wanted: Flags, tolerance: float) -> list[int]:
-        optimality_residual(self._backends.structure, self._problems, self.cuts, wanted, self._residual, self._pull)
+        _measure_residual(self._backends.structure, self._problems, self.cuts, wanted, self._residual, self._pull)
         return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
     def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:

@@ -31,9 +31,10 @@ def _load_column(table: Table, times: list[Column], options: Profile) -> Column:
     numeric = [column for column in table.numeric if column not in times]
     plausible = [column for column in numeric if not column.matches(_NOT_LOAD)]
     found = [column for column in plausible if column.matches(_LOAD)]
-    found = found or [column for column in plausible if column.matches(_UNIT) or "W" in column.unit] or numeric
+    found = found or [column for column in plausible if column.matches(_UNIT) or "W" in column.unit] or plausible
     if not found:
-        raise table.error("it has no column of loads")
+        others = f"; to use {listed(numeric)}, set {{column}}" if numeric else ""
+        raise table.error(f"it has no column of loads{others}")
     if len(found) > 1:
         raise table.error(f"several columns could be the load: {listed(found)}. Pick one with {{column}}")
     return found[0]
@@ -83,6 +84,8 @@ def _series(table: Table, times: Times, column: Column, unit: str, stamps: str) 
 
 def _start(table: Table, times: Times, series: _Series, start: str | None) -> float:
     if start is None:
+        if np.isnan(series.kilowatts[0]):
+            table.notes.append("the first rows have no load, so the window starts after them")
         return float(series.edges[np.isfinite(series.kilowatts).argmax()])
     try:
         moment = datetime.fromisoformat(start)

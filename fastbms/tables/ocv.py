@@ -151,8 +151,7 @@ def _check_shape(table: Table, rows: NDArray[np.intp], soc: Floats, voltage: Flo
     if voltage.max() < 0.2:
         raise _not_ocv(table, f"its voltages reach only {voltage.max() * 1e3:.3g} mV")
     fall = np.maximum.accumulate(voltage) - voltage
-    rise = np.subtract(*np.quantile(voltage, [0.95, 0.05]))
-    if _trend(soc, voltage) < 0.5 or np.quantile(fall, 0.5) > 0.5 * rise > 0 and _trend(soc, voltage) < 0.8:
+    if _trend(soc, voltage) < 0.5:
         raise _not_ocv(table, "its voltage does not rise with the SOC")
     if fall.max() > max(0.015 * np.median(voltage), 10 * noise_level(soc, voltage)):
         at = int(np.argmax(-np.diff(voltage)))
@@ -161,16 +160,16 @@ def _check_shape(table: Table, rows: NDArray[np.intp], soc: Floats, voltage: Flo
             f"{table.lines[rows[at + 1]]} as the SOC rises; an OCV curve does not. Correct or delete the wrong row",
             rows[at],
         )
-    if voltage[0] < 0.02 * voltage[1] and voltage[1] > 1 or voltage[-1] > 2 * voltage[-2] > 1:
-        end = 0 if voltage[0] < 0.02 * voltage[1] else -1
+    dropped_out = voltage[0] < 0.2 * voltage[1] and voltage[1] > 1
+    if dropped_out or voltage[-1] > 2 * voltage[-2] > 2:
+        end = 0 if dropped_out else -1
         raise table.error(f"{voltage[end]:.4g} V is far from its neighbour. Correct or delete that row", rows[end])
 
 
 def _trend(x: Floats, y: Floats) -> float:
     """Rank correlation."""
-    from scipy.stats import rankdata
-
-    return float(np.corrcoef(rankdata(x), rankdata(y))[0, 1]) if np.ptp(x) and np.ptp(y) else 0.0
+    ranks = [np.searchsorted(np.sort(values), values) for values in (x, y)]
+    return float(np.corrcoef(ranks)[0, 1]) if np.ptp(x) and np.ptp(y) else 0.0
 
 
 def _curves(table: Table, options: OcvOptions, soc_column: Column, voltage_column: Column, notes: list[str]) -> list[tuple[Floats, Floats]]:

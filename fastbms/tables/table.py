@@ -151,7 +151,13 @@ def _first_data_row(body: list[Row], value_columns: list[int]) -> int:
     for header in headers:
         if enough > 1 and data and data[0] < header < data[-1] and sum(index < header for index in data) < 3:
             data = [index for index in data if index > header]
-    return data[0] if data else len(body)
+    if not data:
+        return len(body)
+    # Below a header, a row with any value is data, so that a bad first cell is reported and not passed over.
+    start = data[0]
+    while start > 0 and "v" in kinds[start - 1] and any(header < start for header in headers):
+        start -= 1
+    return start
 
 
 def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[list[str], Row | None]:

@@ -18,6 +18,7 @@ def _target_column(table: Table, times: list[Column], options: Targets) -> Colum
     if options.column is not None:
         return table.pick(options.column, "column")
     found = [column for column in table.numeric if column not in times]
+    found = [column for column in found if not column.matches(r"^(step|index|row|k|n|nr|no)$")]
     if len(found) > 1:
         named = [column for column in found if column.matches(r"target|\bref|energy|stored|setpoint")]
         found = named or [column for column in found if not _counts_rows(table, column)] or found

@@ -113,6 +113,13 @@ def _from_numbers(table: Table, column: Column) -> tuple[Floats, bool]:
     raise table.error(f"{column} holds plain numbers. Put their unit (h, min or s) in its header, or use dates")
 
 
+def _counts_from_epoch(table: Table, column: Column) -> bool:
+    """Unix time, or a spreadsheet's days."""
+    values = table.numbers(column, comma_is_decimal=True)
+    steps = np.diff(values)
+    return bool(np.mean(steps > 0) > 0.99 and (1e9 < values[0] < 5e12 or (36_000 < values[0] < 73_000 and np.median(steps) <= 1)))
+
+
 def time_columns(table: Table, options: FileReference) -> list[Column]:
     """One column, a date column and a clock column, or none."""
     clocks = [column for column in table.columns if column.holds_dates and _CLOCK.fullmatch(column.texts[0]) and ":" in column.texts[0]]
@@ -122,7 +129,7 @@ def time_columns(table: Table, options: FileReference) -> list[Column]:
     else:
         found = dates or clocks or [column for column in table.numeric if column.matches(_TIME)]
         if not found and len(table.numeric) > 1:
-            found = [column for column in table.numeric if re.fullmatch(r"1\d{9}(\d{3})?", column.texts[0])]
+            found = [column for column in table.numeric if _counts_from_epoch(table, column)]
         starts = [column for column in found if column.matches(r"start|from|begin|\bvon\b")]
         found = starts if len(found) == 2 and len(starts) == 1 else found
         if len(found) > 1:

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+
+import fastbms
+from fastbms.engine.loop import run_trials
+from fastbms.engine.noise import Noise
+from fastbms.engine.policy import Setup
+from fastbms.protocols import Plugins
+from fastbms.results.records import merge
+from fastbms.results.summary import summarise
+from tests import naive
+from tests.helpers import pack_of, run, scenario
+
+EVERYTHING = {
+    "estimators": ["ukf", "mhe", "bayes"],
+    "steps": 8,
+    "arms": {name: {"controller": name} for name in ("linear", "dual", "nonlinear", "belief")}
+    | {"cut": {"controller": "dual", "feedback": "ukf", "covariance_constraint": True}},
+}
+
+
+def test_metrics_and_totals_follow_from_the_traces():
+    result = run("uneven", trials=7, estimators=["ukf"])
+    pack, reference = pack_of(result.scenario), result.scenario.reference[:20]
+    soc, current, mean, variance = (result.trace("dual", name) for name in ("soc", "current", "ukf/mean", "ukf/variance"))
+    aimed, stored = soc + pack.cells.gain * current, soc @ pack.cells.energy
+    expected = {
+        "cost": [[naive.stage(pack, *step) for step in zip(*trial, reference, strict=True)] for trial in zip(soc, current, strict=True)],
+        "tracking_cost": 1.7 * (stored - reference) ** 2,
+        "ukf_error": np.linalg.norm(mean - soc, axis=2),
+        "ukf_coverage": (np.abs(mean - soc) <= 2 * np.sqrt(variance)).mean(axis=2),
+        "feedback_error": np.linalg.norm(result.trace("dual", "ekf/mean") - soc, axis=2),
+        "covariance_trace": result.trace("dual", "ekf/variance").sum(axis=2),
+        "overshoot": ((aimed < 0) | (aimed > 1)).mean(axis=2),
+    }
+    for name, per_step in expected.items():
+        np.testing.assert_allclose(result.values("dual", name), np.mean(per_step, axis=1), rtol=1e-12, err_msg=name)
+    np.testing.assert_allclose(result.band("dual"), (stored.mean(axis=0), stored.std(axis=0, ddof=1)), atol=1e-7)
+    np.testing.assert_allclose(result.occupancy("dual")[0], np.histogram(soc[:, :, :2], 50, (0, 1))[0] / soc[:, :, :2].size)
+    assert (mean[:, 0] == pack.initial_soc).all()
+
+
+def test_the_peak_reduction_follows_from_the_currents():
+    result = run("lfp-site", {"cells.0.current_bias_spread_a": 0, "cells.0.efficiency": 0.9}, trials=4, steps=96)
+    load, power = result.scenario.load_kw, result.trace("dual", "current").sum(axis=2) * 26.9 / 280
+    np.testing.assert_allclose(result.values("dual", "peak_reduction_kw"), load.max() - (load + power).max(axis=1), atol=1e-9)
+    np.testing.assert_allclose(result.band("dual", "power")[0], power.mean(axis=0), atol=1e-6)
+
+
+def test_arms_and_points_share_their_noise():
+    def sensor_noise(result, arm):
+        soc = np.moveaxis(result.trace(arm, "soc")[:, 1:], 2, 0)
+        return result.trace(arm, "voltage")[:, :-1] - np.moveaxis(naive.ocv(pack_of(result.scenario), soc), 0, 2)
+
+    one, other = run(trials=3), run("paper", {"reference.mean": 3}, trials=3)
+    np.testing.assert_allclose(sensor_noise(one, "linear"), sensor_noise(other, "dual"), atol=1e-9)
+    assert sensor_noise(one, "linear").std() == pytest.approx(0.02**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"),
+    [
+        ("uneven", EVERYTHING),
+        ("uneven", EVERYTHING | {"initial.correlation": 0.4, "steps": 3}),
+        ("paper", {"solver": "proxqp", "steps": 15}),
+        ("paper", {"cells.*.count": 10, "reference.mean": 16, "steps": 8, "estimators": []}),
+        ("lfp-site", {"steps": 30}),
+    ],
+)
+def test_a_trial_is_the_same_to_the_bit_in_any_batch(name, overrides):
+    setup = Setup(scenario(name, overrides), Plugins())
+    whole = run_trials(setup, 0, 37).arrays
+    parts = merge(sorted([run_trials(setup, *span) for span in [(18, 37), (0, 1), (1, 18)]], key=lambda batch: batch.start)).arrays
+    assert whole.keys() == parts.keys()
+    for path in whole:
+        np.testing.assert_array_equal(whole[path], parts[path], err_msg=path)
+
+
+@pytest.mark.parametrize("solver", ["auto", "proxqp"])
+def test_a_failed_trial_is_flagged_and_touches_no_other(monkeypatch, solver):
+    study = EVERYTHING | {"trials": 10, "solver": solver, "steps": 5}
+    clean, draw = run("uneven", study), Noise.at_step
+
+    def poisoned(self, step):
+        normals = draw(self, step)
+        normals[1, 0, 4:5] = np.inf if step == 1 else normals[1, 0, 4:5]
+        normals[0, 1, 4:5] = np.nan if step == 2 else normals[0, 1, 4:5]
+        return normals
+
+    monkeypatch.setattr(Noise, "at_step", poisoned)
+    result = run("uneven", study)
+    for arm, summary in summarise(result)["arms"].items():
+        others = np.delete(clean.values(arm, "cost"), 4)
+        assert np.flatnonzero(result.failed(arm)).tolist() == [4]
+        np.testing.assert_array_equal(np.delete(result.values(arm, "cost"), 4), others)
+        assert (summary["failed_trials"], summary["metrics"]["cost"]["mean"]) == (1, pytest.approx(others.mean()))
+        assert np.isfinite(result.band(arm)).all()
+
+
+def test_an_estimator_that_ignores_correlation_says_so():
+    notes = summarise(run("paper", {"initial.correlation": 0.5}, trials=2, steps=2))["notes"]
+    assert notes == ["mhe treats cells as independent: it ignores initial.correlation"]
+
+
+@pytest.mark.parametrize(("controller", "feedback"), [("dual", "ekf"), ("belief", "bayes"), ("nonlinear", "mhe"), ("dual", "ukf")])
+def test_stepping_equals_the_batch_engine(controller, feedback):
+    study = scenario("uneven", {"cells.0.resistance_ohm": 0.05}, trials=3, arms={"a": {"controller": controller, "feedback": feedback}})
+    result, pack = fastbms.run(study, workers=1, progress=False), fastbms.LivePack(study, "a")
+    current, voltage, mean, variance = (result.trace("a", name)[2] for name in ("current", "voltage", f"{feedback}/mean", f"{feedback}/variance"))
+    steps = [pack.start()]
+    for reading in voltage:
+        steps.append(pack.step(reading, steps[-1].current_a))
+    np.testing.assert_array_equal(np.moveaxis(steps[:-1], 1, 0), [current, mean, np.sqrt(variance)])
+
+
+def test_a_live_pack_refuses_bad_input_without_changing():
+    pack, twin, reading = fastbms.LivePack("paper", "dual"), fastbms.LivePack("paper", "dual"), [np.nan] + [0.3] * 8
+    for voltage, current, message in [([0.3] * 8, [0] * 9, "shape"), (reading, [np.nan] * 9, "finite"), ([np.inf] * 9, [0] * 9, "finite")]:
+        with pytest.raises(fastbms.InputError, match=message):
+            pack.step(voltage, current)
+    step = pack.step(reading, [0.22] * 9)
+    np.testing.assert_array_equal(step, twin.step(reading, [0.22] * 9))
+    assert (step.soc[0], step.soc_std[0] ** 2) == pytest.approx((0.2, 0.12))
+    assert pack.step(reading, [0] * 9, targets=[0] * 7).current_a.sum() < 0 < twin.step(reading, [0] * 9).current_a.sum()
+
+
+def test_a_live_pack_goes_past_the_scenario_only_with_a_reference():
+    short, long, site = (fastbms.LivePack(scenario(name, steps=steps), "dual") for name, steps in [("paper", 2), ("paper", 50), ("lfp-site", 2)])
+    for _ in range(5):
+        np.testing.assert_allclose(short.step([0.5] * 9, [0] * 9), long.step([0.5] * 9, [0] * 9), atol=1e-12)
+    with pytest.raises(fastbms.InputError, match="pass targets"):
+        for _ in range(3):
+            site.step([3.3] * 8, [0] * 8)

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+from fastbms.estimators.ekf import PerCellEkf
+from fastbms.estimators.mhe import Mhe
+from tests.helpers import arrays_of, pack_of, run, scenario
+
+
+def window_residuals(soc, pack, cell, prior, prior_variance, moves, readings):
+    arrival = (soc[:1] - prior) / np.sqrt(prior_variance)
+    process = (np.diff(soc) - moves[1:]) / np.sqrt(pack.cells.process_variance[cell])
+    return np.concatenate([arrival, process, (pack.curve_of_cell[cell](soc) - readings) / np.sqrt(pack.cells.voltage_variance[cell])])
+
+
+@pytest.mark.parametrize(("name", "window"), [("paper", 8), ("uneven", 4)])
+def test_scipy_cannot_improve_on_it(name, window):
+    study = scenario(name, {"mhe.window": window}, steps=14)
+    pack, arrays = pack_of(study), arrays_of(study, 0, 1)
+    currents, voltages = arrays["arms/dual/trace/current"][0], arrays["arms/dual/trace/voltage"][0]
+    mhe, beliefs, on_a_rail, same_from_cold = Mhe(pack, 1), [], 0, []
+    for step, (current, voltage) in enumerate(zip(currents, voltages, strict=True)):
+        beliefs.append((mhe.mean[:, 0] + pack.cells.gain * current, mhe.variance[:, 0] + pack.cells.process_variance))
+        mhe.update(current[:, None], voltage[:, None])
+        steps = np.arange(max(step + 1 - window, 0), step + 1)
+        for cell in range(pack.size):
+            ours = mhe.window.soc[cell, steps % window, 0]
+            prior = [part[cell] for part in beliefs[steps[0]]]
+            given = (pack, cell, *prior, pack.cells.gain[cell] * currents[steps, cell], voltages[steps, cell])
+            near, cold = (
+                least_squares(window_residuals, start, "3-point", (0, 1), args=given, xtol=1e-13, ftol=1e-15, gtol=1e-12).x
+                for start in (0.001 + 0.998 * ours, np.full(steps.size, 0.5))
+            )
+            np.testing.assert_allclose(ours, near, atol=2e-5)
+            assert mhe.mean[cell, 0] == ours[-1]
+            on_a_rail += np.isin(ours, (0, 1)).any()
+            same_from_cold.append(np.abs(cold - ours).max() < 1e-4)
+    assert on_a_rail > 0
+    assert np.mean(same_from_cold) > 0.8  # the rest are other local minima
+
+
+def test_on_a_straight_curve_it_is_the_kalman_filter():
+    study = scenario("lfp-site", {"cells.0": {"ocv": [0.5], "capacity_ah": 280.0}, "mhe.window": 3})
+    mhe, ekf, random = Mhe(pack_of(study), 5), PerCellEkf(pack_of(study), 5), np.random.default_rng(0)
+    for _ in range(10):
+        current, voltage = random.normal(size=(1, 5)), random.normal(0.25, 0.002, (1, 5))
+        mhe.update(current, voltage)
+        ekf.update(current, voltage)
+        np.testing.assert_allclose([mhe.mean, mhe.variance], [ekf.mean, ekf.variance], rtol=1e-9)
+
+
+@pytest.mark.parametrize("overrides", [{"reference.mean": 7}, {"noise.process_variance": 0}, {"noise.voltage_variance": 1e-6}])
+def test_it_converges_on_hard_problems(overrides):
+    counts = run("paper", overrides, trials=100, estimators=["mhe"]).counts("dual")
+    assert counts["mhe_unconverged"] <= 45  # one solve in a thousand
+    assert counts["failed_trials"] == 0

@@ -1,0 +1,97 @@
+"""Scenarios and shortcuts that many tests use."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import fastbms
+from fastbms.battery.pack import Pack
+from fastbms.engine.loop import run_trials
+from fastbms.engine.policy import Policy, Setup
+from fastbms.protocols import Plugins
+from fastbms.results.journal import journal_path, scan
+from fastbms.stopwatch import Stopwatch
+
+ROOT = Path(__file__).resolve().parents[1]
+
+UNEVEN = {
+    "steps": 20,
+    "horizon": 5,
+    "step_hours": 0.5,
+    "cells": [
+        {"ocv": "li-ion", "count": 2, "capacity_ah": 1.5, "efficiency": 0.95, "energy": 1.4, "current_min_a": -0.8},
+        {"ocv": "li-s", "capacity_ah": 3.0, "energy": 0.6, "current_max_a": 1.1, "noise": {"process_variance": 0.004}},
+        {"ocv": [1.2, -1.5, 0.9], "initial": {"soc": 0.7, "variance": 0.02}, "soc_min": 0.2, "soc_max": 0.9},
+        {"ocv": "nmc", "current_min_a": 0.0, "noise": {"voltage_variance": 0.003}},
+    ],
+    "initial": {"soc": 0.4, "variance": 0.05},
+    "noise": {"process_variance": 0.01, "voltage_variance": 0.01},
+    "cost": {"tracking": 1.7, "current": 0.06, "balance": 0.2},
+    "reference": {"mean": 2.8, "amplitude": 0.8, "period": 13},
+}
+
+
+def scenario(name="paper", overrides=None, **more):
+    return fastbms.load_scenario(UNEVEN if name == "uneven" else name, (overrides or {}) | more)
+
+
+def pack_of(scenario):
+    return Pack.build(scenario.settings, scenario.curves)
+
+
+def arrays_of(scenario, start, stop):
+    return run_trials(Setup(scenario, Plugins()), start, stop).arrays
+
+
+def run(name="paper", overrides=None, **more):
+    return fastbms.run(scenario(name, overrides, **more), workers=1, progress=False)
+
+
+def planned(scenario, arm, step, mean, covariance):
+    """The moves [trials, horizon, cells] for these beliefs, and the controller. A 2-D covariance is diagonal."""
+    policy = Policy(Setup(scenario, Plugins()), arm, len(mean), 0, Stopwatch())
+    belief = policy.feedback
+    belief.mean[:] = np.transpose(mean)
+    if np.ndim(covariance) == 2:
+        belief.variance[:] = np.transpose(covariance)
+    else:
+        belief.covariance = np.ascontiguousarray(np.moveaxis(covariance, 0, 2))
+    controller = policy.controller
+    controller.control(step, belief)
+    plan = controller.condenser.problems.plan[:, :, : len(mean)]
+    return controller.condenser.unit * np.moveaxis(np.diff(plan, axis=0, prepend=0), 2, 0), controller
+
+
+def random_covariance(random, size, scale=0.05):
+    root = random.normal(size=(size, size))
+    return scale * (root @ root.T / size + 0.1 * np.eye(size))
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "fastbms", *map(str, arguments)]
+
+
+def call(*arguments, **options):
+    return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=300, **options)
+
+
+def start(*arguments, **options):
+    return subprocess.Popen(
+        command(*arguments), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, start_new_session=True, **options
+    )
+
+
+def wait_until(condition, process=None, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process is None or process.poll() is None, f"it ended early: {process.stderr.read()}"
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+
+
+def trials_kept(path):
+    contents = scan(journal_path(path))
+    return sum(entry.stop - entry.start for entry in contents.entries) if contents else 0

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+import qpsolvers
+
+from fastbms.engine.loop import run_trials
+from fastbms.engine.policy import Setup
+from fastbms.protocols import Plugins
+from fastbms.qp.audit import Audit
+from fastbms.qp.coordination import Coordination
+from fastbms.qp.pivoting import Pivoting
+from fastbms.qp.problem import Structure, dense_hessian, dense_rows, empty_problems
+from fastbms.qp.prox import Prox
+from fastbms.qp.single import Answer, Checker, read_answer, single, single_bounds
+from fastbms.qp.solver import Backends, Solver
+from fastbms.stopwatch import Stopwatch
+from tests.helpers import arrays_of, scenario
+
+
+def hard_problems(seed, cells, moves, trials=6):
+    """With estimates on and past their limits, zero current limits, and limits that make active rows dependent."""
+    random = np.random.default_rng(seed)
+    balance = random.uniform(0.2, 1, cells) * random.choice([0, 0.3, 2])
+    tracking = random.uniform(0.2, 1, cells) * random.choice([0, 1, 10])
+    structure = Structure(cells * balance**2, tracking, balance, -random.choice([0, 0.5, 1], cells), random.choice([0, 0.5, 1], cells))
+    problems = empty_problems(moves, cells, trials)
+    problems.gradient[:] = random.normal(size=problems.plan.shape) * random.choice([0.3, 3, 30]) + 5 * tracking[:, None] * random.normal()
+    problems.floor[:] = random.choice([0, -0.5, -1, -2.3, 0.7, -4], problems.floor.shape)
+    problems.ceiling[:] = problems.floor + random.choice([0.5, 1, 2.3, 4], problems.floor.shape)
+    return structure, problems
+
+
+def solved(mode, structure, problems, trials=6):
+    backends = Backends(mode if mode in ("proxqp", "daqp") else "auto", structure, len(problems.plan), 10)
+    if mode in ("coordination", "handed over"):
+        backends.presolve = Coordination(structure, len(problems.plan)) if mode == "coordination" else Pivoting(structure, len(problems.plan), 0)
+        backends.presolve.budget = 1 if mode == "handed over" else backends.presolve.budget
+    solver = Solver(backends, problems, trials, None, Stopwatch())
+    solver.solve(step=1)
+    return solver
+
+
+def daqp_plan(structure, problem):
+    moves, cells = problem.gradient.shape
+    rows, (low, high) = dense_rows(moves, cells), single_bounds(structure, problem)
+    given = (dense_hessian(structure, moves), problem.gradient.flatten(), np.vstack([rows, -rows]), np.append(high, -low) + 1e-10)
+    return qpsolvers.solve_qp(*given, solver="daqp", primal_tol=1e-9).reshape(moves, cells)
+
+
+@pytest.mark.parametrize("mode", ["auto", "coordination", "handed over", "proxqp", "daqp"])
+def test_degenerate_problems_match_daqp(mode):
+    handed_over = 0
+    for seed in range(40):
+        structure, problems = hard_problems(seed, cells=1 + seed % 11, moves=1 + seed * 3 % 8)
+        solver = solved(mode, structure, problems)
+        handed_over += solver.counts["proxsuite"]
+        for lane in range(6):
+            np.testing.assert_allclose(problems.plan[..., lane], daqp_plan(structure, single(problems, solver.cuts, lane)), atol=1e-6)
+    assert handed_over > 150 if mode in ("handed over", "proxqp") else handed_over <= 5
+
+
+@pytest.mark.parametrize("mode", ["auto", "proxqp"])
+def test_a_large_pack_matches_daqp(mode):
+    for seed in range(3):
+        structure, problems = hard_problems(seed, cells=70, moves=6)
+        solver = solved(mode, structure, problems, trials=2)
+        assert solver.counts["presolved" if mode == "auto" else "proxsuite"] == 2
+        np.testing.assert_allclose(problems.plan[..., 1], daqp_plan(structure, single(problems, solver.cuts, 1)), atol=1e-6)
+
+
+def test_the_optimality_check_rejects_wrong_answers():
+    structure, problems = hard_problems(3, 5, 4)
+    problem, check = single(problems, solved("auto", structure, problems).cuts, 0), Checker(structure, 4)
+    plan, prices = read_answer(problems, 0)
+    assert check(problem, Answer(plan, prices)) < 1e-10
+    free = np.linalg.solve(dense_hessian(structure, 4), -problem.gradient.ravel())
+    for wrong in (Answer(plan + 1e-5, prices), Answer(plan, -prices), Answer(free, 0 * prices), Answer(plan * np.nan, prices)):
+        assert not check(problem, wrong) < 1e-6
+
+
+@pytest.mark.parametrize("cells", [5, 100])
+def test_the_audit_sees_a_wrong_plan(cells):
+    structure, problems = hard_problems(4, cells, 6)
+    problem, plan = single(problems, solved("auto", structure, problems).cuts, 0), problems.plan[..., 0]
+    audit = Audit(structure, 6, 50, whole=False)
+    assert audit.disagreement(problem, plan, 0) < 1e-7
+    assert audit.disagreement(problem, 0.99 * plan, 0) > 1e-3
+
+
+def test_the_audit_samples_every_run_and_changes_nothing():
+    study = scenario(estimators=[])
+    audited, setup = arrays_of(study, 0, 400), Setup(study, Plugins())
+    setup.planning["dual"].backends.audit = None
+    np.testing.assert_array_equal(audited["arms/dual/cost"], run_trials(setup, 0, 400).arrays["arms/dual/cost"])
+    assert audited["arms/dual/counts/qp_audited"] == 10
+    assert audited["arms/dual/counts/qp_audit_largest_difference_a"] < 1e-6
+    assert arrays_of(scenario(steps=1), 0, 1)["arms/dual/counts/qp_audited"] == 1
+
+
+def test_a_bad_answer_is_retried_cold_and_then_counted_as_failed(monkeypatch):
+    structure, problems = hard_problems(5, 6, 5)
+    real = Prox.solve
+
+    def only_careful(self, problem, start=None, careful=False):
+        answer = real(self, problem, start, careful)
+        return answer if careful else answer._replace(plan=answer.plan + 0.01)
+
+    monkeypatch.setattr(Prox, "solve", only_careful)
+    counts = solved("handed over", structure, problems).counts
+    assert (counts["proxsuite"], counts["retried"], counts["failed"]) == (6, 6, 0)
+    monkeypatch.setattr(Prox, "solve", lambda self, problem, *_: only_careful(self, problem))
+    solver = solved("handed over", structure, problems)
+    assert (solver.counts["failed"], solver.failed.all()) == (6, True)
+    assert not problems.plan[..., :6].any()
