@@ -108,7 +108,7 @@ def fit_curve(soc: Floats, voltage: Floats) -> Curve:
     with one_thread():
         for _ in range(3):
             fits = []
-            for weight in np.logspace(7, 0, 15):
+            for weight in np.logspace(11, 0, 23):
                 best, criterion = problem.solve(best, weight)
                 fits.append((criterion, best))
             best = min(fits, key=lambda fit: fit[0])[1]

@@ -96,6 +96,7 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
             first, last, header[spike] = min(first, int(low)), max(last, int(high)), 0.0
         _censor_spike(header, spike)
 
+    prior[first - 2] = prior[first - 1] = prior[last] = prior[last + 1] = 0.0  # a short tail's shape reads these
     below = above = splat(0.0)
     empty, full = -origin / spacing, (1.0 - origin) / spacing
     for j in range(first, last, WIDTH):
@@ -166,12 +167,14 @@ def _correct_lattice(
         if not pressed > _NEGLIGIBLE * top or level < 1e-120:
             break
         level *= 1e-12
+    # A surprising reading draws on the tails, which a coarse lattice spreads too fast.
+    fine = 100 if top * exp(log_factor) < 1e-3 * peak else 40
     while top > 0.0:
         kept_first, kept_last = lattice.trim(posterior, first, last, _NEGLIGIBLE * top)
         count, spacing = kept_last - kept_first, header[_SPACING]
         # Where noise does not smooth the belief between readings, its fine shape has to be kept.
-        enough = 40 if 9.0 * spacing**2 > noise else 16
-        if (count >= enough and roughness < 1.0) or count > 100 or spacing <= _FINEST:
+        enough = fine if 9.0 * spacing**2 > noise else 16
+        if (count >= enough and roughness < 1.0) or 2 * count > _CAPACITY - 16 or spacing <= _FINEST:
             return kept_first, kept_last, log_factor, roughness < 4.0
         first, last = max(kept_first - 3, first), min(kept_last + 3, last)
         start = header[_ORIGIN] + first * spacing

@@ -123,7 +123,10 @@ def trim(mass: Floats, first: int, last: int, level: float) -> tuple[int, int]:
 def grow_tail(mass: Floats, end: int, limit: int, direction: int, centre: float, variance: float, cap: float, level: float) -> int:
     """Continue past node `end` as a Gaussian would, below `cap`, until `level` or node `limit`. Returns the new end."""
     ratio, bend = exp(-(abs(end - centre) + 0.5) / variance), exp(-1.0 / variance)
-    value = mass[end]
+    value, inner, innermost = mass[end], mass[end - direction], mass[end - 2 * direction]
+    if 0.0 < value < inner < innermost:  # follow the tail's own shape where that is roughly Gaussian
+        bend = clip(value * innermost / (inner * inner), bend * bend, math.sqrt(bend))
+        ratio = clip(bend * value / inner, ratio * ratio, math.sqrt(ratio))
     while value > level and direction * (limit - end) > 0:
         end += direction
         mass[end] = value = min(value * ratio, cap)

@@ -20,11 +20,18 @@ from fastbms.scenario.scenario import Scenario
 _FIRST_METRICS = ("cost", "tracking_cost", "feedback_error", "covariance_trace", "overshoot", "peak_reduction_kw")
 
 
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _open(path: Path) -> h5py.File:
     """Results never change in place, so reading needs no lock, which network file systems may lack."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # the caller may hold it open with a lock, and HDF5 wants one setting per process
+        return h5py.File(path, "r")
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    try:
+        with _open(path) as file:
             yield file
     except InputError:
         raise

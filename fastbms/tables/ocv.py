@@ -1,5 +1,6 @@
 """Reads an OCV table: which columns, in which units, and whether it is an OCV curve at all."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ def _looks_like_voltage(table: Table, column: Column) -> bool:
 def _voltage_columns(table: Table, options: OcvOptions, soc_named: list[Column]) -> list[Column]:
     """One column, or a charge and a discharge column to average."""
     if options.voltage_column is not None:
-        return [table.pick(options.voltage_column, "voltage_column")]
+        return [table.pick(options.voltage_column, "voltage_column", unlikely=soc_named)]
     others = [column for column in table.numeric if column not in soc_named]
     plausible = [column for column in others if not column.matches(_NOT_OCV)]
     if others and not plausible:
@@ -110,6 +111,8 @@ def _voltage_unit(table: Table, column: Column, values: Floats) -> str:
     stated = column.unit or ("mV" if column.matches(r"\bmv\b|millivolt") else "V" if column.matches(r"\bv\b") else "")
     if (stated == "mV" and high > 20) or (not stated and 1000 < high < 5500):
         return "mV"
+    if stated == "mV" and all(re.fullmatch(r"(\d[.,]\d{3}( ?mV)?)?", text) for text in column.texts):
+        return "V"  # 3,200 mV was read as 3.2
     if stated != "mV" and high < (1000 if stated else 100):
         return "V"
     raise table.error(f"{column} reaches {high:g}, which leaves its unit open. Set {{voltage_unit}} to V or mV")

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -86,15 +86,14 @@ class Table:
     def numeric(self) -> list[Column]:
         return [column for column in self.columns if column.holds_numbers]
 
-    def pick(self, choice: int | str, option: str) -> Column:
-        """By header, by a part of the header that only one has, or by number."""
+    def pick(self, choice: int | str, option: str, unlikely: Sequence[Column] = ()) -> Column:
+        """By header, by number, or by a part of the header that only one likely column has."""
         text = cells.clean(str(choice)).lower()
         by_name = [column for column in self.columns if column.name.lower() == text]
         by_number = [column for column in self.columns if str(column.number) == text]
-        by_part = [column for column in self.numeric if text in column.name.lower()]
-        found = by_number if isinstance(choice, int) else by_name or by_number or by_part or [
-            column for column in self.columns if text in column.name.lower()
-        ]  # fmt: skip
+        by_part = [column for column in self.columns if text in column.name.lower()]
+        likely = [column for column in by_part if column not in unlikely]
+        found = by_number if isinstance(choice, int) else by_name or by_number or likely or by_part
         if len(found) != 1:
             problem = "matches several columns" if found else "matches no column; there are"
             raise self.error(f"{{{option}}} {choice!r} {problem}: {listed(found or self.columns)}")

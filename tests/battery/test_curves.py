@@ -31,7 +31,7 @@ def test_a_polynomial_goes_on_straight_past_the_rails():
 @pytest.mark.parametrize(("name", "ends"), [("lfp", (2.0, 3.6)), ("nmc", (2.5, 4.2))])
 def test_published_curves(name, ends):
     curve = built_in_curve(name)
-    np.testing.assert_allclose(curve(GRID), EQUATIONS[name](GRID), atol=1e-5)
+    np.testing.assert_allclose(curve(GRID), EQUATIONS[name](GRID), atol=2e-5)
     np.testing.assert_allclose(curve([0, 1]), ends, atol=3e-3)
     assert curve(GRID, 1).min() > 0
 

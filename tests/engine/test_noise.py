@@ -18,7 +18,7 @@ def test_the_streams_are_independent_standard_normals():
     streams = streams.reshape(-1, 100_000)
     assert stats.kstest(streams.ravel(), "norm").pvalue > 0.01
     assert abs(np.mean(np.abs(streams) > 3.5) / (2 * stats.norm.sf(3.5)) - 1) < 0.1
-    together = np.vstack([streams[:, 1:], streams[:, 1:] ** 2, streams[:1, :-1]])
+    together = np.vstack([streams[:, 1:], np.abs(streams[:, 1:]) > 0.6745, streams[:1, :-1]])
     assert np.abs(np.corrcoef(together) - np.eye(len(together))).max() < 0.015
 
 

@@ -1,0 +1,109 @@
+"""`make sweep CLUSTER=slurm` on a real, private, one-node SLURM at 127.0.0.1."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, call, trials_kept, wait_until
+
+pytestmark = pytest.mark.slurm
+
+CONFIGURATION = """
+ClusterName=fastbms
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SlurmdParameters=config_overrides
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+ReturnToService=2
+NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
+PartitionName=test Nodes={host} Default=YES State=UP
+"""
+
+JOBQUEUE = """
+jobqueue:
+  slurm:
+    queue: test
+    cores: {cores}
+    jobs: {jobs}
+    memory: 2GB
+    walltime: "00:01:00"
+    log-directory: {folder}/logs
+    scheduler-options: {{host: 127.0.0.1}}
+    worker-extra-args: [--host, 127.0.0.1]
+"""
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """Runs a SLURM command against the private cluster."""
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack, pytest.MonkeyPatch.context() as patch:
+        folder, host = Path(name), socket.gethostname().split(".")[0]
+        folder.chmod(0o755)
+        (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder, ports=(free_port(), free_port())))
+        (folder / "munge.key").write_bytes(os.urandom(128))
+        (folder / "munge.key").chmod(0o600)
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+
+        def daemon(*line):
+            process = stack.enter_context(subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+            stack.callback(process.terminate)
+
+        def ask(*line):
+            return subprocess.run(line, capture_output=True, text=True).stdout.split()
+
+        files = (f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed"))
+        daemon("munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files)
+        wait_until((folder / "munge.socket").exists, seconds=20)
+        daemon("slurmctld", "-D")
+        daemon("slurmd", "-D")
+        wait_until(lambda: ask("sinfo", "--noheader", "--format=%T") == ["idle"], seconds=60)
+        yield ask
+        ask("scancel", "--partition=test")
+
+
+@pytest.mark.parametrize(("cores", "jobs", "trials", "cancel"), [(1, 2, 15_000, True), (2, 1, 50_000, False)], ids=["cancelled", "retired"])
+def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, trials, cancel):
+    options = ["--trials", str(trials), "--set", "sweep.reference.mean=[3,4,5,6]"]
+    assert call("sweep", "--out", tmp_path / "local", *options).returncode == 0
+    (tmp_path / "jobqueue.yaml").write_text(JOBQUEUE.format(folder=tmp_path, cores=cores, jobs=jobs))
+    line = ["make", "sweep", "CLUSTER=slurm", f"OUT={tmp_path}/slurm", f"ARGS={' '.join(options)}"]
+    environment = os.environ | {"DASK_CONFIG": str(tmp_path / "jobqueue.yaml"), "MAKEFLAGS": ""}
+    with subprocess.Popen(line, cwd=ROOT, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        wait_until(lambda: trials_kept(tmp_path / "slurm" / "paper_reference.mean=3.h5") > 6000, process)
+        if cancel:
+            slurm("scancel", slurm("squeue", "--noheader", "--states=running", "--format=%i")[0])
+        said = process.communicate(timeout=600)[1]
+    assert process.returncode == 0, said
+    assert "submitting replacements" in said
+    logs = [path.read_text() for path in tmp_path.glob("logs/*.err")]
+    assert len(logs) > jobs
+    assert "tls://127.0.0.1" in logs[0]
+    assert cancel or any("worker-lifetime-reached" in log for log in logs)
+    assert not any("DUE TO TIME LIMIT" in log for log in logs)
+    wait_until(lambda: not slurm("squeue", "--noheader"), seconds=60)
+    files = sorted(path.name for path in tmp_path.glob("local/*"))
+    assert len(files) == 4
+    assert all((tmp_path / "slurm" / name).read_bytes() == (tmp_path / "local" / name).read_bytes() for name in files)
