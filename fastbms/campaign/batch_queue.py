@@ -1,6 +1,7 @@
 """SLURM, PBS, SGE and LSF through dask-jobqueue, set up from Dask's own configuration."""
 
 import contextlib
+import itertools
 import logging
 import re
 import shlex
@@ -43,6 +44,19 @@ def _job_class(base: Any, credentials: Security) -> Any:
     return Job
 
 
+def _cluster_class(base: Any, credentials: Security) -> Any:
+    numbers = itertools.count()
+
+    class Cluster(base):
+        job_cls = _job_class(base.job_cls, credentials)
+
+        def _new_worker_name(self, worker_number: int) -> str:
+            """Never one used before: Dask would take a replacement for the job that ended."""
+            return f"fastbms-{next(numbers)}"
+
+    return Cluster
+
+
 def cluster_options(system: str, scratch: str) -> tuple[Any, int, dict[str, Any]]:
     """The cluster class, the number of jobs and the class's arguments."""
     try:
@@ -66,9 +80,8 @@ def cluster_options(system: str, scratch: str) -> tuple[Any, int, dict[str, Any]
     walltime = walltime_seconds(system, setting("walltime"))
     margin = min(max(0.1 * walltime, 20), 600, 0.5 * walltime)
     lifetime = ["--lifetime", f"{walltime - margin:.0f}s", "--lifetime-stagger", f"{margin / 4:.0f}s"]
-    kind = getattr(dask_jobqueue, f"{system.upper()}Cluster")
+    kind = _cluster_class(getattr(dask_jobqueue, f"{system.upper()}Cluster"), credentials)
     options = {
-        "job_cls": _job_class(kind.job_cls, credentials),
         "processes": cores,
         "python": setting("python", shlex.quote(sys.executable)),
         "worker_extra_args": [*lifetime, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *setting("worker-extra-args", [])],
@@ -109,7 +122,7 @@ class _Jobs:
 
 def batch_client(system: str, stack: contextlib.ExitStack, say: Callable[[str], None]) -> tuple[Any, Callable[[set[str]], None]]:
     kind, count, options = cluster_options(system, stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-")))
-    command = options["job_cls"].submit_command.split()[0]
+    command = kind.job_cls.submit_command.split()[0]
     if shutil.which(command) is None:
         raise InputError(f"--cluster {system}: `{command}` is not on this machine; start the sweep where you submit jobs")
     try:

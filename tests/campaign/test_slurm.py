@@ -84,7 +84,7 @@ def slurm():
         ask("scancel", "--partition=test")
 
 
-@pytest.mark.parametrize(("cores", "jobs", "trials", "cancel"), [(1, 2, 15_000, True), (2, 1, 50_000, False)], ids=["cancelled", "retired"])
+@pytest.mark.parametrize(("cores", "jobs", "trials", "cancel"), [(1, 2, 15_000, True), (2, 1, 35_000, False)], ids=["cancelled", "retired"])
 def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, trials, cancel):
     options = ["--trials", str(trials), "--set", "sweep.reference.mean=[3,4,5,6]"]
     assert call("sweep", "--out", tmp_path / "local", *options).returncode == 0
@@ -95,7 +95,10 @@ def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, trials, cancel)
         wait_until(lambda: trials_kept(tmp_path / "slurm" / "paper_reference.mean=3.h5") > 6000, process)
         if cancel:
             slurm("scancel", slurm("squeue", "--noheader", "--states=running", "--format=%i")[0])
-        said = process.communicate(timeout=600)[1]
+        try:
+            said = process.communicate(timeout=300)[1]
+        finally:
+            process.terminate()
     assert process.returncode == 0, said
     assert "submitting replacements" in said
     logs = [path.read_text() for path in tmp_path.glob("logs/*.err")]
