@@ -2,6 +2,8 @@
 PYTHON ?= python3
 SCENARIO ?= paper
 OUT ?= runs
+# Only from the command line: login nodes often export a CLUSTER of their own.
+CLUSTER =
 BIN := .venv/bin
 
 # Quoted for the shell, so that a name with spaces or quotes stays one word.

@@ -23,7 +23,13 @@ _TARGETS = (
     ("step with the EKF, against CVXPY + Clarabel", _CVXPY, "peers.us.whole step: fastbms, EKF", ">=", 700),
     ("step with EKF, UKF and MHE, likewise", _CVXPY, "peers.us.whole step: fastbms, EKF + UKF + MHE", ">=", 300),
     ("QP solve, against warm DAQP", "peers.us.QP: DAQP, warm", "peers.us.QP: fastbms auto", ">=", 5),
-    ("proxqp mode, against cold ProxQP", "peers.us.QP: ProxQP, cold through qpsolvers", "peers.us.QP: fastbms proxqp", ">=", 3),
+    (
+        "proxqp mode, against cold ProxQP",
+        "peers.us.QP: ProxQP, cold through qpsolvers",
+        "peers.us.QP: fastbms proxqp",
+        ">=",
+        3,
+    ),
     ("step at 90 cells over 9", "size.cells_us.90", "size.cells_us.9", "<=", 30),
     ("step at 900 cells over 90", "size.cells_us.900", "size.cells_us.90", "<=", 20),
     ("peak memory at 900 cells (MB)", "size.peak_mb_at_900_cells", None, "<=", 2000),
@@ -69,7 +75,8 @@ def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int,
         "overheads": growth.overheads,
         "workers": lambda: growth.with_workers(seconds),
     }
-    machine = f"{platform.machine()} {llvmlite.binding.get_host_cpu_name()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    processor = llvmlite.binding.get_host_cpu_name()
+    machine = f"{platform.machine()} {processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
     results: dict[str, Any] = {"machine": machine}
     click.echo(machine)
     for part in only or _PARTS:
@@ -79,7 +86,16 @@ def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int,
         if part == "kernels":
             click.echo("\n\n".join(kernel_table(*case) for case in results[part].items()))
         else:
-            click.echo("\n".join(aligned([(key, f"{value:,.4g}" if value < 1000 else f"{value:,.0f}") for key, value in _flat(results[part]).items()])))
+            click.echo(
+                "\n".join(
+                    aligned(
+                        [
+                            (key, f"{value:,.4g}" if value < 1000 else f"{value:,.0f}")
+                            for key, value in _flat(results[part]).items()
+                        ]
+                    )
+                )
+            )
     click.echo("\n" + "\n".join(aligned(_against_targets(results))))
     if json_file:
         json_file.parent.mkdir(parents=True, exist_ok=True)

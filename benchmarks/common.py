@@ -20,7 +20,12 @@ def say(message: str) -> None:
 
 def paper(scale: int = 1, controller: str = "dual", feedback: str = "ekf", **overrides: Any) -> Scenario:
     """One arm of the paper's study, with only its feedback estimator, on a pack `scale` times the size."""
-    sized = {"cells.*.count": 3 * scale, "reference.mean": 5 * scale, "reference.amplitude": scale, "cost.balance": 0.1 / scale}
+    sized = {
+        "cells.*.count": 3 * scale,
+        "reference.mean": 5 * scale,
+        "reference.amplitude": scale,
+        "cost.balance": 0.1 / scale,
+    }
     arm = {"arms": {"arm": {"controller": controller, "feedback": feedback}}, "estimators": []}
     return load_scenario("paper", sized | arm | overrides)
 

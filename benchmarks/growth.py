@@ -34,7 +34,9 @@ def command(*arguments: object, environment: dict[str, str] | None = None) -> Co
     with tempfile.TemporaryDirectory() as folder:
         began, peak = time.perf_counter(), 0
         line = [sys.executable, "-m", "fastbms", *map(str, arguments)]
-        process = psutil.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | (environment or {}))
+        process = psutil.Popen(
+            line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | (environment or {})
+        )
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, *(each.memory_info().rss for each in [process, *process.children()]))
@@ -50,9 +52,18 @@ def run(trials: int, *arguments: object, **options: Any) -> Command:
 
 
 def with_size(rounds: int) -> dict[str, Any]:
-    by_cells = {str(9 * scale): loop_timer(paper(scale), trials) for scale, trials in ((1, 2400), (3, 360), (10, 112), (30, 48), (100, 24))}
+    by_cells = {
+        str(9 * scale): loop_timer(paper(scale), trials)
+        for scale, trials in ((1, 2400), (3, 360), (10, 112), (30, 48), (100, 24))
+    }
     by_horizon = {str(moves): loop_timer(paper(horizon=moves), 480) for moves in (2, 4, 7, 14, 28, 56)}
-    large = ["cells.*.count=300", "reference.mean=500", "reference.amplitude=100", "cost.balance=0.001", 'estimators=["ekf"]']
+    large = [
+        "cells.*.count=300",
+        "reference.mean=500",
+        "reference.amplitude=100",
+        "cost.balance=0.001",
+        'estimators=["ekf"]',
+    ]
     return {
         "cells_us": take_turns(by_cells, rounds),
         "horizon_us": take_turns(by_horizon, min(rounds, 3)),
@@ -127,9 +138,14 @@ def figure(results: dict[str, Any]) -> Figure:
         x, y = [int(key) for key in points], list(points.values())
         anchor = -1 if across == "trials per arm" else 0
         panel.loglog(x, y, "o-", label="measured")
-        panel.loglog(x, [y[anchor] * (each / x[anchor]) ** power for each in x], ":", color="grey", label="in proportion")
+        panel.loglog(
+            x, [y[anchor] * (each / x[anchor]) ** power for each in x], ":", color="grey", label="in proportion"
+        )
         panel.set(xlabel=across, ylabel=up)
-        for axis, ticks in ((panel.xaxis, x), (panel.yaxis, sorted({float(f"{each:.2g}") for each in (min(y), max(y), (min(y) * max(y)) ** 0.5)}))):
+        for axis, ticks in (
+            (panel.xaxis, x),
+            (panel.yaxis, sorted({float(f"{each:.2g}") for each in (min(y), max(y), (min(y) * max(y)) ** 0.5)})),
+        ):
             axis.set_ticks(ticks, [f"{tick:,g}" for tick in ticks])
             axis.set_minor_locator(NullLocator())
     axes[0, 0].legend()

@@ -69,7 +69,9 @@ def vector_instructions() -> dict[str, int]:
         options = {name: value for name, value in kernel.targetoptions.items() if name != "nopython"}
         code = next(iter(numba.njit(kernel.signatures[:1], **options)(kernel.py_func).inspect_llvm().values()))
         name = f"{kernel.py_func.__module__.removeprefix('fastbms.')}.{kernel.__name__}"
-        counts[name] = len(re.findall(r"= f(?:add|sub|mul|div) <\d+ x double>|call <\d+ x double> @llvm\.fmuladd", code))
+        counts[name] = len(
+            re.findall(r"= f(?:add|sub|mul|div) <\d+ x double>|call <\d+ x double> @llvm\.fmuladd", code)
+        )
         if not counts[name]:
             raise RuntimeError(f"{name} no longer vectorises")
     return counts

@@ -42,10 +42,17 @@ def cvxpy_clarabel(trial: Trial) -> Peer:
     cells, moves = model.energy.size, model.horizon
     start, target = cp.Parameter(cells), cp.Parameter(moves)
     current, soc = cp.Variable(moves * cells), cp.Variable(moves * cells)
-    cost = cp.quad_form(soc, np.kron(np.eye(moves), trial.setup.pack.state_weight())) + model.current_weight * cp.sum_squares(current)
+    cost = cp.quad_form(
+        soc, np.kron(np.eye(moves), trial.setup.pack.state_weight())
+    ) + model.current_weight * cp.sum_squares(current)
     cost -= 2 * model.tracking_weight * target @ (np.kron(np.eye(moves), model.energy) @ soc)
     dynamics = soc == cp.hstack([start, soc[:-cells]]) + cp.multiply(np.tile(model.soc_per_amp, moves), current)
-    limits = [current >= np.tile(model.current_min_a, moves), current <= np.tile(model.current_max_a, moves), soc >= 0, soc <= 1]
+    limits = [
+        current >= np.tile(model.current_min_a, moves),
+        current <= np.tile(model.current_max_a, moves),
+        soc >= 0,
+        soc <= 1,
+    ]
     problem = cp.Problem(cp.Minimize(cost), [dynamics, *limits])
     if not problem.is_dpp():
         raise RuntimeError("CVXPY would compile this problem on every step")
@@ -76,7 +83,10 @@ def do_mpc_ipopt(trial: Trial) -> Peer:
     state_cost += ours.balance_weight * (cells * casadi.sumsqr(soc) - casadi.sum1(soc) ** 2)
     mpc.set_objective(mterm=state_cost, lterm=state_cost + ours.current_weight * casadi.sumsqr(current))
     mpc.set_rterm(current=0)
-    mpc.bounds["lower", "_u", "current"], mpc.bounds["upper", "_u", "current"] = ours.current_min_a.copy(), ours.current_max_a.copy()
+    mpc.bounds["lower", "_u", "current"], mpc.bounds["upper", "_u", "current"] = (
+        ours.current_min_a.copy(),
+        ours.current_max_a.copy(),
+    )
     mpc.bounds["lower", "_x", "soc"], mpc.bounds["upper", "_x", "soc"] = 0, 1
     template = mpc.get_tvp_template()
 
@@ -120,7 +130,9 @@ def filterpy_filter(trial: Trial, kind: str) -> Peer:
             kf.B = np.diag(model.soc_per_amp)
         else:
             points = kalman.MerweScaledSigmaPoints(cells, alpha=0.01, beta=2, kappa=0)
-            kf = kalman.UnscentedKalmanFilter(cells, cells, 1, voltage, lambda x, _, u: x + model.soc_per_amp * u, points)
+            kf = kalman.UnscentedKalmanFilter(
+                cells, cells, 1, voltage, lambda x, _, u: x + model.soc_per_amp * u, points
+            )
         kf.P, kf.Q, kf.R = map(np.diag, (model.initial_variance, model.process_variance, model.voltage_variance))
         means = []
         for mean, current, reading in zip(traces[f"{kind}/mean"], traces["current"], traces["voltage"], strict=True):
@@ -144,14 +156,20 @@ class Recorded:
         self.sums = np.kron(np.tril(np.ones((moves, moves))), np.eye(cells))
         self.hessian = self.sums.T @ dense_hessian(self.structure, moves) @ self.sums
         bounds = [batch_bounds(self.structure, step) for step in self.steps]
-        order = [(step, *limits, lane) for lane in range(trials) for step, limits in zip(self.steps, bounds, strict=True)]
-        self.problems = [(self.sums.T @ step.gradient[..., lane].ravel(), low[lane], high[lane]) for step, low, high, lane in order]
+        order = [
+            (step, *limits, lane) for lane in range(trials) for step, limits in zip(self.steps, bounds, strict=True)
+        ]
+        self.problems = [
+            (self.sums.T @ step.gradient[..., lane].ravel(), low[lane], high[lane]) for step, low, high, lane in order
+        ]
         self.moves = np.array([np.diff(step.plan[..., lane], axis=0, prepend=0).ravel() for step, *_, lane in order])
 
     def ours(self, mode: str, trials: int) -> Callable[[], Any]:
         live = Problems(*(np.ascontiguousarray(part[..., :trials]).copy() for part in self.steps[0]))
         inputs = [[np.ascontiguousarray(part[..., :trials]) for part in step[:3]] for step in self.steps]
-        solver = Solver(Backends(mode, self.structure, len(live.plan), len(self.steps)), live, trials, None, Stopwatch())
+        solver = Solver(
+            Backends(mode, self.structure, len(live.plan), len(self.steps)), live, trials, None, Stopwatch()
+        )
 
         def run() -> list[Floats]:
             plans = []
@@ -190,7 +208,9 @@ def proxqp_cold(qps: Recorded) -> Peer:
 
     def solve(gradient: Floats, low: Floats, high: Floats) -> Any:
         limits = np.append(high[size:], -low[size:])
-        moves = qpsolvers.solve_qp(qps.hessian, gradient, rows, limits, lb=low[:size], ub=high[:size], solver="proxqp", eps_abs=1e-7)
+        moves = qpsolvers.solve_qp(
+            qps.hessian, gradient, rows, limits, lb=low[:size], ub=high[:size], solver="proxqp", eps_abs=1e-7
+        )
         return np.full(size, np.nan) if moves is None else moves
 
     return lambda: [solve(*problem) for problem in qps.problems], qps.moves, 1e-4
@@ -247,4 +267,8 @@ def measure(rounds: int) -> dict[str, Any]:
         if not differences[name] <= allowed:
             raise RuntimeError(f"{name} differs from fastbms by {differences[name]:.2g}; {allowed:g} is allowed")
         timers[name] = timed(run, len(expected))
-    return {"us": dict(sorted(take_turns(timers, rounds).items())), "largest_difference": differences, "share_unsolved": unsolved}
+    return {
+        "us": dict(sorted(take_turns(timers, rounds).items())),
+        "largest_difference": differences,
+        "share_unsolved": unsolved,
+    }

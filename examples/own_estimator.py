@@ -7,7 +7,9 @@ import fastbms
 
 
 @numba.njit
-def correct(mean: np.ndarray, variance: np.ndarray, innovation: np.ndarray, slope: np.ndarray, noise: np.ndarray) -> None:
+def correct(
+    mean: np.ndarray, variance: np.ndarray, innovation: np.ndarray, slope: np.ndarray, noise: np.ndarray
+) -> None:
     for trial, cell in np.ndindex(mean.shape):
         if not np.isnan(innovation[trial, cell]):
             prior, s = variance[trial, cell], slope[trial, cell]
@@ -30,7 +32,9 @@ class SecantFilter:
         self.variance += model.process_variance
         deviation = np.sqrt(self.variance)
         low, high = model.ocv((self.mean - deviation).clip(0, 1)), model.ocv((self.mean + deviation).clip(0, 1))
-        correct(self.mean, self.variance, voltage - (low + high) / 2, (high - low) / (2 * deviation), model.voltage_variance)
+        correct(
+            self.mean, self.variance, voltage - (low + high) / 2, (high - low) / (2 * deviation), model.voltage_variance
+        )
         return self.mean, self.variance
 
 

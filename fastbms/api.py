@@ -19,7 +19,9 @@ from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike
 
 
-def _results(targets: Sequence[tuple[Path, Scenario]], plugins: Plugins, placement: Placement, overwrite: bool, progress: bool) -> list[Result]:
+def _results(
+    targets: Sequence[tuple[Path, Scenario]], plugins: Plugins, placement: Placement, overwrite: bool, progress: bool
+) -> list[Result]:
     run_campaign(outputs_for(targets, plugins, overwrite), plugins, placement, quiet=not progress)
     return [load_result(path) for path, _ in targets]
 

@@ -66,7 +66,9 @@ class LivePack:
         with compiling(lambda message: print(message, file=sys.stderr)):  # so that no real step waits for a kernel
             setup = Setup(loaded, plugins)
             rehearsal = Policy(setup, arm, 1, None, Stopwatch(), watchers=False)
-            rehearsal.observe(rehearsal.controller.control(0, rehearsal.feedback), setup.model.ocv(setup.model.initial_soc)[:, None])
+            rehearsal.observe(
+                rehearsal.controller.control(0, rehearsal.feedback), setup.model.ocv(setup.model.initial_soc)[:, None]
+            )
         self._policy = Policy(setup, arm, 1, None, Stopwatch(), watchers=False)
 
     def start(self, *, targets: ArrayLike | None = None) -> Step:
@@ -99,5 +101,7 @@ class LivePack:
         controller, belief = self._policy.controller, self._policy.feedback
         current = controller.control(self._step, belief, targets)
         if isinstance(controller, Predictive) and controller.solver.failed[0]:
-            raise RunError(f"no optimal plan was found at step {self._step}; hold the pack at rest and make a new LivePack")
+            raise RunError(
+                f"no optimal plan was found at step {self._step}; hold the pack at rest and make a new LivePack"
+            )
         return Step(current[:, 0].copy(), belief.mean[:, 0].copy(), np.sqrt(belief.variance[:, 0]))

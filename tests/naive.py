@@ -11,7 +11,11 @@ def ocv(pack, soc, derivative=0):
 def stage(pack, soc, current, target):
     cost = pack.settings.cost
     pairs = sum((soc[i] - soc[j]) ** 2 for i in range(len(soc)) for j in range(i))
-    return cost.tracking * (pack.cells.energy @ soc - target) ** 2 + cost.current * current @ current + cost.balance * pairs
+    return (
+        cost.tracking * (pack.cells.energy @ soc - target) ** 2
+        + cost.current * current @ current
+        + cost.balance * pairs
+    )
 
 
 def predict(pack, soc, covariance, current):
@@ -33,7 +37,9 @@ def from_xi(xi, size):
 
 
 def differences(function, point, step=1e-6):
-    return np.array([function(point + step * unit) - function(point - step * unit) for unit in np.eye(point.size)]).T / (2 * step)
+    return np.array(
+        [function(point + step * unit) - function(point - step * unit) for unit in np.eye(point.size)]
+    ).T / (2 * step)
 
 
 def linearised(pack, soc, covariance):
@@ -43,7 +49,11 @@ def linearised(pack, soc, covariance):
     def advance(state, current):
         return to_xi(*predict(pack, *from_xi(state, pack.size), current))
 
-    return advance(xi, rest), differences(lambda state: advance(state, rest), xi), differences(lambda current: advance(xi, current), rest)
+    return (
+        advance(xi, rest),
+        differences(lambda state: advance(state, rest), xi),
+        differences(lambda current: advance(xi, current), rest),
+    )
 
 
 def affine_covariances(pack, soc, covariance):
@@ -83,8 +93,16 @@ def limits(pack, soc, horizon):
     """G moves <= h, and the bounds on the moves."""
     sums = np.kron(np.tril(np.ones((horizon, horizon))), np.diag(pack.cells.gain))
     reach = np.arange(1, horizon + 1)[:, None] * pack.cells.gain
-    low, high = np.minimum(pack.soc_min - soc, reach * pack.current_max), np.maximum(pack.soc_max - soc, reach * pack.current_min)
-    return np.vstack([sums, -sums]), np.append(high, -low), np.tile(pack.current_min, horizon), np.tile(pack.current_max, horizon)
+    low, high = (
+        np.minimum(pack.soc_min - soc, reach * pack.current_max),
+        np.maximum(pack.soc_max - soc, reach * pack.current_min),
+    )
+    return (
+        np.vstack([sums, -sums]),
+        np.append(high, -low),
+        np.tile(pack.current_min, horizon),
+        np.tile(pack.current_max, horizon),
+    )
 
 
 def best_plan(pack, soc, targets, covariance=None, positive=False):
@@ -93,7 +111,9 @@ def best_plan(pack, soc, targets, covariance=None, positive=False):
     rows, bounds, lowest, highest = limits(pack, soc, len(targets))
     sums, rest, cost = rows[: lowest.size], np.zeros(lowest.size), pack.settings.cost
     pairs = [np.eye(pack.size)[i] - np.eye(pack.size)[j] for i in range(pack.size) for j in range(i)]
-    weight = cost.tracking * np.outer(pack.cells.energy, pack.cells.energy) + cost.balance * sum(np.outer(pair, pair) for pair in pairs)
+    weight = cost.tracking * np.outer(pack.cells.energy, pack.cells.energy) + cost.balance * sum(
+        np.outer(pair, pair) for pair in pairs
+    )
     hessian = 2 * (sums.T @ np.kron(np.eye(len(targets)), weight) @ sums + cost.current * np.eye(rest.size))
     gradient = differences(lambda moves: plan_cost(pack, soc, moves.reshape(shape), targets), rest, step=1)
     if covariance is not None:
@@ -105,19 +125,27 @@ def best_plan(pack, soc, targets, covariance=None, positive=False):
             return np.diagonal(along(moves.reshape(shape)), axis1=1, axis2=2).ravel()
 
         rows, bounds = np.vstack([rows, -differences(variances, rest, step=1)]), np.append(bounds, variances(rest))
-    moves = qpsolvers.solve_qp(hessian, gradient, rows, bounds + 1e-11, lb=lowest, ub=highest, solver="daqp", primal_tol=1e-10)
+    moves = qpsolvers.solve_qp(
+        hessian, gradient, rows, bounds + 1e-11, lb=lowest, ub=highest, solver="daqp", primal_tol=1e-10
+    )
     return moves.reshape(shape)
 
 
 def particle_filter(pack, cell, currents, readings, random, particles=200_000):
     """The mean and standard deviation after each reading."""
-    curve, noise, sensor = pack.curve_of_cell[cell], pack.cells.process_variance[cell], pack.cells.voltage_variance[cell]
+    curve, noise, sensor = (
+        pack.curve_of_cell[cell],
+        pack.cells.process_variance[cell],
+        pack.cells.voltage_variance[cell],
+    )
     grid = np.linspace(0, 1, 20_001)
     voltages = curve(grid)
     soc = np.clip(pack.initial_soc[cell] + np.sqrt(pack.initial_variance[cell]) * random.normal(size=particles), 0, 1)
     moments = []
     for current, reading in zip(currents, readings, strict=True):
-        soc = np.sort(np.clip(soc + pack.cells.gain[cell] * current + np.sqrt(noise) * random.normal(size=particles), 0, 1))
+        soc = np.sort(
+            np.clip(soc + pack.cells.gain[cell] * current + np.sqrt(noise) * random.normal(size=particles), 0, 1)
+        )
         weights = np.exp(-0.5 * np.nan_to_num(reading - np.interp(soc, grid, voltages)) ** 2 / sensor)
         weights /= weights.sum()
         moments.append((weights @ soc, np.sqrt(weights @ (soc - weights @ soc) ** 2)))

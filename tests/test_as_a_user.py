@@ -19,14 +19,18 @@ def blocks(page, language):
 
 
 def python(*arguments, **options):
-    outcome = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
+    outcome = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )
     assert outcome.returncode == 0, outcome.stderr
     return outcome.stdout
 
 
 def test_the_tutorial_reaches_its_conclusion(cli, tmp_path):
     shutil.copytree(ROOT / "examples" / "tutorial", tmp_path, dirs_exist_ok=True)
-    lines = [shlex.split(line, comments=True) for block in blocks("docs/tutorial.md", "sh") for line in block.splitlines()]
+    lines = [
+        shlex.split(line, comments=True) for block in blocks("docs/tutorial.md", "sh") for line in block.splitlines()
+    ]
     for line in lines:
         if line[0] == "fastbms":
             cli(*line[1:])
@@ -62,14 +66,27 @@ def test_the_analysis_scripts(tmp_path):
 
 def test_bench_accounts_for_the_whole_step(cli):
     timing = json.loads(cli("bench", "--trials", 8, "--json").stdout)["dual"]
-    assert {"noise", "plant", "ekf", "ukf", "mhe", "condensing", "presolve", "proxsuite", "metrics", "storing"} < timing["kernels_us"].keys()
+    assert {
+        "noise",
+        "plant",
+        "ekf",
+        "ukf",
+        "mhe",
+        "condensing",
+        "presolve",
+        "proxsuite",
+        "metrics",
+        "storing",
+    } < timing["kernels_us"].keys()
     assert timing["qp"]["share_to_proxsuite"] == 0
     assert "linearisation (full up_vec)" in cli("bench", "--trials", 2, "--set", "initial.correlation=0.3").output
 
 
 def test_help_loads_no_numerical_library():
     assert "sweep" in call("--help").stdout
-    assert python("-c", "import sys, fastbms.cli; print({'numpy', 'numba', 'pydantic'} & sys.modules.keys())") == "set()\n"
+    assert (
+        python("-c", "import sys, fastbms.cli; print({'numpy', 'numba', 'pydantic'} & sys.modules.keys())") == "set()\n"
+    )
 
 
 def test_a_wheel_runs_elsewhere_with_no_home_and_never_writes_to_itself(tmp_path):
@@ -81,6 +98,8 @@ def test_a_wheel_runs_elsewhere_with_no_home_and_never_writes_to_itself(tmp_path
     assert python("-c", "import fastbms; print(fastbms.__file__)", **options).startswith(str(site))
     small = ("--trials", 30, "--workers", 2, "--set", "estimators=[]")
     first, second = (call("run", "--out", name, *small, **options) for name in ("x.h5", "y.h5"))
-    assert (first.returncode, first.stderr.count("Compiling"), second.stderr.count("Compiling")) == (0, 1, 0), first.stderr
+    assert (first.returncode, first.stderr.count("Compiling"), second.stderr.count("Compiling")) == (0, 1, 0), (
+        first.stderr
+    )
     assert [call(*line, **options).returncode for line in (["plot", "x.h5"], ["init"])] == [0, 0]
     assert sorted(site.rglob("*")) == before

@@ -28,7 +28,11 @@ def test_the_papers_table(paper_run, arm, ukf, mhe):
 
 def test_past_the_paper():
     arms = fastbms.load_scenario("beyond-paper").to_dict()["arms"]
-    result = run("beyond-paper", estimators=[], arms={name: arms[name] for name in ("linear+bayes", "belief+bayes", "linear+truth")})
+    result = run(
+        "beyond-paper",
+        estimators=[],
+        arms={name: arms[name] for name in ("linear+bayes", "belief+bayes", "linear+truth")},
+    )
     assert result.trials == 4000
     for arm, independent in [("linear+bayes", 1.102), ("linear+truth", 0.715)]:  # each from 2,000 trials
         costs = result.values(arm, "cost")

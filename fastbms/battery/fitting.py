@@ -114,4 +114,6 @@ def fit_curve(soc: Floats, voltage: Floats) -> Curve:
             best = min(fits, key=lambda fit: fit[0])[1]
             problem.loosen(best)
     spline = BSpline(problem.knots, np.cumsum(np.append(best[0], np.exp(best[1:]) * problem.widths)), 3)
-    return Curve(knots, np.column_stack([spline(knots[:-1], order) / scale for order, scale in enumerate((1, 1, 2, 6))]))
+    return Curve(
+        knots, np.column_stack([spline(knots[:-1], order) / scale for order, scale in enumerate((1, 1, 2, 6))])
+    )

@@ -62,7 +62,9 @@ class Pack:
                 variance_price=settings.cost.tracking * energy**2 + settings.cost.balance * (energy.size - 1),
             ),
             curves=curve_set(curves, [group.count for group in settings.cells]),
-            curve_of_cell=tuple(curve for curve, group in zip(curves, settings.cells, strict=True) for _ in range(group.count)),
+            curve_of_cell=tuple(
+                curve for curve, group in zip(curves, settings.cells, strict=True) for _ in range(group.count)
+            ),
             initial_soc=inherited(settings, "initial", "soc"),
             initial_variance=inherited(settings, "initial", "variance"),
             current_min=per_cell(settings, lambda group: group.current_min_a),

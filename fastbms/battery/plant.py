@@ -15,7 +15,14 @@ from fastbms.compiled.vector import fma
 
 @kernel
 def _move(
-    cells: Cells, curves: CurveSet, gain: Floats, current: Floats, normals: Floats, soc: Floats, voltage: Floats, work: Floats
+    cells: Cells,
+    curves: CurveSet,
+    gain: Floats,
+    current: Floats,
+    normals: Floats,
+    soc: Floats,
+    voltage: Floats,
+    work: Floats,
 ) -> None:
     """x = clip(x + b I + w), y = h(x) + v. Arrays are [cells, trials]; `normals` stacks two of them."""
     for cell in range(soc.shape[0]):

@@ -64,13 +64,17 @@ def cluster_options(system: str, scratch: str) -> tuple[Any, int, dict[str, Any]
 
         credentials = Security.temporary()
     except ImportError as error:
-        raise InputError(f"--cluster needs the `cluster` extra of fastbms: pip install dask-jobqueue cryptography ({error})") from None
+        raise InputError(
+            f"--cluster needs the `cluster` extra of fastbms: pip install dask-jobqueue cryptography ({error})"
+        ) from None
 
     def setting(key: str, default: Any = None) -> Any:
         value = dask.config.get(f"jobqueue.{system}.{key}", None)
         if value is None and default is None:
             variable = f"DASK_JOBQUEUE__{system}__{key}".upper()
-            raise InputError(f"jobqueue.{system}.{key} is not set; put it in ~/.config/dask/jobqueue.yaml or in {variable}")
+            raise InputError(
+                f"jobqueue.{system}.{key} is not set; put it in ~/.config/dask/jobqueue.yaml or in {variable}"
+            )
         return default if value is None else value
 
     cores, jobs, _ = setting("cores"), setting("jobs", 1), setting("memory")
@@ -84,11 +88,18 @@ def cluster_options(system: str, scratch: str) -> tuple[Any, int, dict[str, Any]
     options = {
         "processes": cores,
         "python": setting("python", shlex.quote(sys.executable)),
-        "worker_extra_args": [*lifetime, "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *setting("worker-extra-args", [])],
+        "worker_extra_args": [
+            *lifetime,
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            *setting("worker-extra-args", []),
+        ],
         "security": credentials,
         "protocol": "tls://",
         "shared_temp_directory": scratch,
-        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"} | setting("scheduler-options", {}),
+        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        | setting("scheduler-options", {}),
         "silence_logs": logging.CRITICAL,
     }
     return kind, jobs, options
@@ -110,7 +121,11 @@ class _Jobs:
             raise RunError(f"the queue refused a job: {reason}") from None
 
     def tend(self, workers: set[str]) -> None:
-        running = {job for job in self._cluster.worker_spec if job in workers or any(name.startswith(f"{job}-") for name in workers)}
+        running = {
+            job
+            for job in self._cluster.worker_spec
+            if job in workers or any(name.startswith(f"{job}-") for name in workers)
+        }
         ended = self._started - running
         self._started = running
         if ended:
@@ -120,11 +135,15 @@ class _Jobs:
             self.submit()
 
 
-def batch_client(system: str, stack: contextlib.ExitStack, say: Callable[[str], None]) -> tuple[Any, Callable[[set[str]], None]]:
+def batch_client(
+    system: str, stack: contextlib.ExitStack, say: Callable[[str], None]
+) -> tuple[Any, Callable[[set[str]], None]]:
     kind, count, options = cluster_options(system, stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-")))
     command = kind.job_cls.submit_command.split()[0]
     if shutil.which(command) is None:
-        raise InputError(f"--cluster {system}: `{command}` is not on this machine; start the sweep where you submit jobs")
+        raise InputError(
+            f"--cluster {system}: `{command}` is not on this machine; start the sweep where you submit jobs"
+        )
     try:
         cluster = stack.enter_context(kind(**options))
     except (ValueError, TypeError) as error:

@@ -40,7 +40,9 @@ class Placement:
         if self.workers is not None and (type(self.workers) is not int or self.workers < 1):
             raise InputError(f"workers must be a whole number from 1 (got {self.workers!r})")
         if sum(choice is not None for choice in (self.workers, self.client, self.scheduler, self.cluster)) > 1:
-            raise InputError("give only one of --workers, --scheduler and --cluster (or, in Python, workers and client)")
+            raise InputError(
+                "give only one of --workers, --scheduler and --cluster (or, in Python, workers and client)"
+            )
 
     @property
     def is_local(self) -> bool:
@@ -58,7 +60,7 @@ class Placement:
 def _main_script_hidden() -> Iterator[None]:
     """Spawned workers would run the user's script again. Dask sends its functions by value, so they need not."""
     namespace = vars(sys.modules["__main__"])
-    kept = {name: namespace[name] for name in ("__file__", "__spec__") if name in namespace}
+    kept: dict[str, Any] = {name: namespace[name] for name in ("__file__", "__spec__") if name in namespace}
     namespace.pop("__file__", None)
     namespace["__spec__"] = None
     try:
@@ -90,7 +92,8 @@ def local_client(workers: int, stack: contextlib.ExitStack) -> Any:
     stack.enter_context(dask.config.set(_LOCAL_CONFIG))
     stack.enter_context(_main_script_hidden())
     environment = dict(os.environ)
-    stack.callback(lambda: (os.environ.clear(), os.environ.update(environment)))  # Dask sets thread limits in ours
+    stack.callback(os.environ.update, environment)  # Dask sets its workers' thread limits in this process
+    stack.callback(os.environ.clear)
     os.environ["NUMBA_CACHE_DIR"] = str(cache_folder().parent)
     scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-", ignore_cleanup_errors=True))
     cluster = LocalCluster(

@@ -20,8 +20,12 @@ from fastbms.scenario.keys import flatten
 from fastbms.scenario.scenario import Scenario
 
 
-def _differences(there: Mapping[str, str], their_tables: Arrays, here: Mapping[str, str], our_tables: Arrays) -> list[str]:
-    theirs, ours = (flatten(json.loads(texts["scenario"]) | {"code of": json.loads(texts["plugins"])}) for texts in (there, here))
+def _differences(
+    there: Mapping[str, str], their_tables: Arrays, here: Mapping[str, str], our_tables: Arrays
+) -> list[str]:
+    theirs, ours = (
+        flatten(json.loads(texts["scenario"]) | {"code of": json.loads(texts["plugins"])}) for texts in (there, here)
+    )
     found = [
         f"{key} is {json.dumps(theirs.get(key))} there and {json.dumps(ours.get(key))} here".replace("null", "not set")
         for key in {**ours, **theirs}
@@ -29,7 +33,9 @@ def _differences(there: Mapping[str, str], their_tables: Arrays, here: Mapping[s
     ]
     if not found and list(theirs) != list(ours):
         found.append("the arms are in another order")
-    changed = {path.split("/")[1] for path in our_tables if not np.array_equal(our_tables[path], their_tables.get(path, []))}
+    changed = {
+        path.split("/")[1] for path in our_tables if not np.array_equal(our_tables[path], their_tables.get(path, []))
+    }
     return found or [f"the {'OCV' if name == 'ocv' else name} data differs" for name in sorted(changed)]
 
 
@@ -95,7 +101,11 @@ class Output:
         if not self.finished:
             with self._refusing():
                 self._progress = self._usable_progress()
-        done = sorted(entry[:2] for entry in self._progress.entries if entry.start >= self.stored_trials) if self._progress else []
+        done = (
+            sorted(entry[:2] for entry in self._progress.entries if entry.start >= self.stored_trials)
+            if self._progress
+            else []
+        )
         edges = [self.stored_trials, *itertools.chain(*done), self.scenario.settings.trials]
         self.missing = [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
 
@@ -125,7 +135,9 @@ class Output:
             if os.name == "posix":  # filelock notices a lock file that was removed under it
                 self._held.callback(lock.unlink, missing_ok=True)
         except filelock.Timeout:
-            raise InputError(f"{self.path}: another run is writing it. Wait for that one, or choose another --out") from None
+            raise InputError(
+                f"{self.path}: another run is writing it. Wait for that one, or choose another --out"
+            ) from None
         except OSError as error:
             raise InputError(f"{self.path}: cannot write there: {error.strerror}. Choose another --out") from None
         try:

@@ -34,7 +34,9 @@ def point_paths(folder: Path, scenarios: Sequence[Scenario]) -> list[Path]:
 
     stems = [stem(scenario, False) for scenario in scenarios]
     uses = Counter(name.lower() for name in stems)  # some file systems ignore case
-    return [folder / f"{stem(scenario, uses[name.lower()] > 1)}.h5" for scenario, name in zip(scenarios, stems, strict=True)]
+    return [
+        folder / f"{stem(scenario, uses[name.lower()] > 1)}.h5" for scenario, name in zip(scenarios, stems, strict=True)
+    ]
 
 
 def _pilot(scenario: Scenario, announce: Callable[[str], None]) -> tuple[float, int]:
@@ -54,7 +56,13 @@ def _pilot(scenario: Scenario, announce: Callable[[str], None]) -> tuple[float, 
 
 
 def _duration(seconds: float) -> str:
-    return f"{seconds:.1f} s" if seconds < 120 else f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    return (
+        f"{seconds:.1f} s"
+        if seconds < 120
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
 
 
 def dry_run(outputs: Sequence[Output], workers: int | None, announce: Callable[[str], None]) -> str:
@@ -69,10 +77,13 @@ def dry_run(outputs: Sequence[Output], workers: int | None, announce: Callable[[
         if (key := (workload(scenario), scenario.settings.trials)) not in pilots:
             pilots[key] = _pilot(scenario, announce)
         time, size = pilots[key][0] * output.missing_trials, pilots[key][1]
-        lines.append(f"{label}: {output.missing_trials:,} trials to run, {_duration(time)}, {size / 1e6:,.1f} MB -> {output.path}")
+        work = f"{output.missing_trials:,} trials to run, {_duration(time)}, {size / 1e6:,.1f} MB"
+        lines.append(f"{label}: {work} -> {output.path}")
         seconds += time
         sizes.append(size)
     shared = f", or {_duration(seconds / workers)} on {workers} workers" if workers and workers > 1 else ""
-    lines.append(f"{len(outputs)} point(s). Expected time: {_duration(seconds)} on one core of this machine{shared}, plus start-up.")
-    lines.append(f"Expected disk: {sum(sizes) / 1e6:,.1f} MB, and up to {max(sizes) / 1e6:,.1f} MB more while a file is written.")
+    lines.append(f"Expected time: {_duration(seconds)} on one core of this machine{shared}, plus start-up.")
+    lines.append(
+        f"Expected disk: {sum(sizes) / 1e6:,.1f} MB, and up to {max(sizes) / 1e6:,.1f} MB more while a file is written."
+    )
     return "\n".join(lines)

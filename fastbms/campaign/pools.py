@@ -98,7 +98,9 @@ class DaskPool:
             raise RunError("lost the Dask scheduler. The finished trials are kept; run the same command again")
         self.workers = sum(threads.values())
         if self._tend:
-            self._tend({str(worker["name"]) for worker in self._client.scheduler_info(n_workers=-1)["workers"].values()})
+            self._tend(
+                {str(worker["name"]) for worker in self._client.scheduler_info(n_workers=-1)["workers"].values()}
+            )
         if not self.workers and self._polled - self._reminded > _REMINDER_SECONDS:
             self._reminded = self._polled
             self._say(f"Waiting for workers to join {self._client.scheduler.address} ...")
@@ -131,7 +133,9 @@ class DaskPool:
             del self._flying[future]
             self._poll()
             if attempt == _ATTEMPTS:
-                raise RunError(f"workers keep dying on trials {task.start} to {task.stop - 1}; give them more memory or time") from None
+                raise RunError(
+                    f"workers keep dying on trials {task.start} to {task.stop - 1}; give them more memory or time"
+                ) from None
             self.submit(task, attempt + 1)
             return None
         del self._flying[future]

@@ -25,19 +25,27 @@ def choose_trial(result: Result, trial: str, arm: str | None) -> int:
     if trial == "worst":
         return int(np.max([result.values(name, "cost") for name in ([arm] if arm else result.arms)], axis=0).argmax())
     if not (trial.isdecimal() and int(trial) < result.trials):
-        raise InputError(f'--trial {trial}: {result.path} holds trials 0 to {result.trials - 1}; give one of those, or "worst"')
+        raise InputError(
+            f'--trial {trial}: {result.path} holds trials 0 to {result.trials - 1}; give one of those, or "worst"'
+        )
     return int(trial)
 
 
 def recompute(result: Result, trial: int, say: Callable[[str], None]) -> dict[str, Arrays]:
     """Per arm. A file names users' own code but never holds it, so what needs such code is left out."""
     settings, own = result.scenario.settings, json.loads(stored_texts(result)["plugins"])
-    arms = {name: arm.model_dump() for name, arm in settings.arms.items() if not {arm.controller, arm.feedback} & own.keys()}
+    arms = {
+        name: arm.model_dump() for name, arm in settings.arms.items() if not {arm.controller, arm.feedback} & own.keys()
+    }
     if not arms:
-        raise InputError(f"{result.path}: every arm needs your own code ({', '.join(own)}); run it from Python with more traces")
+        raise InputError(
+            f"{result.path}: every arm needs your own code ({', '.join(own)}); run it from Python with more traces"
+        )
     if own:
         say(f"note: left out what needs your own code: {', '.join(own)}")
-    scenario = load_scenario(result.scenario, {"arms": arms, "estimators": [name for name in settings.estimators if name not in own]})
+    scenario = load_scenario(
+        result.scenario, {"arms": arms, "estimators": [name for name in settings.estimators if name not in own]}
+    )
     check_names(scenario, Plugins())
     with compiling(say), one_thread(), np.errstate(all="ignore"):
         setup = Setup(scenario, Plugins())
@@ -62,7 +70,9 @@ def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:
 def trace_csv(arms: dict[str, Arrays]) -> str:
     """One row per arm, step and cell."""
     names = list(dict.fromkeys(name for arrays in arms.values() for name in arrays if name.startswith("trace/")))
-    rows: list[list[object]] = [["arm", "step", "cell", *(name.removeprefix("trace/").replace("/", "_") for name in names)]]
+    rows: list[list[object]] = [
+        ["arm", "step", "cell", *(name.removeprefix("trace/").replace("/", "_") for name in names)]
+    ]
     for arm, arrays in arms.items():
         shape = arrays["trace/soc"].shape
         table = np.stack([arrays.get(name, np.full(shape, np.nan))[0] for name in names], axis=-1)

@@ -114,5 +114,7 @@ def run_campaign(outputs: Sequence[Output], plugins: Plugins, placement: Placeme
                 warm_up(scenario, plugins, say)
         pool = stack.enter_context(open_pool(placement, plugins, say))
         total, interval = sum(output.scenario.settings.trials for output in outputs), 0.2 if sys.stderr.isatty() else 10
-        with tqdm(total=total, initial=total - missing, unit="trial", disable=quiet, mininterval=interval, smoothing=0.05) as bar:
+        with tqdm(
+            total=total, initial=total - missing, unit="trial", disable=quiet, mininterval=interval, smoothing=0.05
+        ) as bar:
             _pump(outputs, pool, bar.update)

@@ -33,13 +33,17 @@ def check_names(scenario: Scenario, plugins: Plugins) -> None:
         uses.append((join_key(("arms", name, "feedback")), arm.feedback, estimators))
     for key, name, known in uses:
         if name not in known:
-            raise InputError(f"{scenario.name}: {key}: unknown name {name!r}; {suggestion(name, known)}. Your own runs from Python")
+            raise InputError(
+                f"{scenario.name}: {key}: unknown name {name!r}; {suggestion(name, known)}. Your own runs from Python"
+            )
     if settings.solver not in ("auto", "proxqp"):
         import qpsolvers
 
         if settings.solver not in qpsolvers.available_solvers:
             known = ["auto", *qpsolvers.available_solvers]
-            raise InputError(f"{scenario.name}: solver: {settings.solver!r} is not installed; {suggestion(settings.solver, known)}")
+            raise InputError(
+                f"{scenario.name}: solver: {settings.solver!r} is not installed; {suggestion(settings.solver, known)}"
+            )
 
 
 def _digest(factory: Any) -> str:
@@ -57,7 +61,11 @@ def plugin_digests(scenario: Scenario, plugins: Plugins) -> dict[str, str]:
     """So that a resumed run does not mix two versions of a user's code."""
     arms = scenario.settings.arms.values()
     used = {arm.controller for arm in arms} | {name for arm in arms for name in scenario.settings.estimators_of(arm)}
-    return {name: _digest(factory) for name, factory in (*plugins.controllers.items(), *plugins.estimators.items()) if name in used}
+    return {
+        name: _digest(factory)
+        for name, factory in (*plugins.controllers.items(), *plugins.estimators.items())
+        if name in used
+    }
 
 
 def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
@@ -69,10 +77,17 @@ def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
         for factory in (*plugins.controllers.values(), *plugins.estimators.values()):
             module = sys.modules.get(getattr(getattr(factory, "func", factory), "__module__", ""))
             file = getattr(module, "__file__", None)
-            if module and file and not file.startswith(installed) and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            if (
+                module
+                and file
+                and not file.startswith(installed)
+                and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+            ):
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
             return cloudpickle.dumps((scenario, plugins))
         except Exception as error:
-            raise InputError(f"your controller or estimator cannot be sent to workers ({error}); use workers=1") from error
+            raise InputError(
+                f"your controller or estimator cannot be sent to workers ({error}); use workers=1"
+            ) from error

@@ -30,7 +30,9 @@ def build_name() -> str:
 
 
 def refusal(worker: str, theirs: str, ours: str) -> InputError:
-    return InputError(f"refused {worker}: it has fastbms {theirs}, and this run has version {ours}. Install the same on both")
+    return InputError(
+        f"refused {worker}: it has fastbms {theirs}, and this run has version {ours}. Install the same on both"
+    )
 
 
 def warm_up(scenario: "Scenario", plugins: "Plugins", announce: Callable[[str], None]) -> None:

@@ -40,7 +40,7 @@ def record_problems(setup: Setup, arm: str, trials: int) -> list[Problems]:
 def _single_solves(setup: Setup, arm: str, trials: int) -> list[float]:
     """Microseconds for each recorded QP on its own, with the cost of the call."""
     backends, steps = setup.planning[arm].backends, record_problems(setup, arm, trials)
-    alone, times = empty_problems(*steps[0].plan.shape[:2], 1), []
+    alone, times = empty_problems(backends.moves, setup.pack.size, 1), []
     solver = Solver(backends, alone, 1, None, Stopwatch())
     for lane in range(trials):
         for step in steps:
@@ -52,7 +52,9 @@ def _single_solves(setup: Setup, arm: str, trials: int) -> list[float]:
     return times
 
 
-def time_arm(scenario: Scenario, arm: str, announce: Callable[[str], None], trials: int | None = None) -> dict[str, Any]:
+def time_arm(
+    scenario: Scenario, arm: str, announce: Callable[[str], None], trials: int | None = None
+) -> dict[str, Any]:
     scenario = load_scenario(scenario, {"arms": {arm: scenario.settings.arms[arm].model_dump()}})
     warm_up(scenario, Plugins(), announce)
     setup, width = Setup(scenario, Plugins()), block_width(scenario.settings)
@@ -63,7 +65,10 @@ def time_arm(scenario: Scenario, arm: str, announce: Callable[[str], None], tria
         batch = run_trials(setup, done, min(done + size, trials or done + size), clock)
         encode(batch)
         clock.lap("storing")
-        counts += [next(value for path, value in batch.arrays.items() if path.endswith(name)) for name in ("qp_proxsuite", "qp_solves")]
+        counts += [
+            next(value for path, value in batch.arrays.items() if path.endswith(name))
+            for name in ("qp_proxsuite", "qp_solves")
+        ]
         done = batch.stop
     kernels = {name: 1e6 * seconds / (done * scenario.settings.steps) for name, seconds in clock.seconds.items()}
     median, slow = np.percentile(_single_solves(setup, arm, min(size, done, 24, max(1, int(1 / per_trial)))), [50, 99])
@@ -79,7 +84,10 @@ def time_scenario(scenario: Scenario, announce: Callable[[str], None], trials: i
 def kernel_table(title: str, timing: dict[str, Any]) -> str:
     whole, qp = timing["step_us"], timing["qp"]
     rows = [("kernel", "us per step", "share")]
-    rows += [(name, f"{us:11.3f}", f"{us / whole:5.1%}".rjust(6)) for name, us in (timing["kernels_us"] | {"whole step": whole}).items()]
+    rows += [
+        (name, f"{us:11.3f}", f"{us / whole:5.1%}".rjust(6))
+        for name, us in (timing["kernels_us"] | {"whole step": whole}).items()
+    ]
     return "\n".join([
         f"{title}: {timing['trials']:,} trials on one core, {1e6 / whole:,.0f} steps a second",
         *aligned(rows),

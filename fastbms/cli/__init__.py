@@ -18,5 +18,14 @@ def main() -> None:
     gc.set_threshold(200_000)  # collecting while Numba and SciPy load only slows the start
 
 
-for each in (running.run, running.sweep, running.bench, reading.summary, reading.plot, reading.replay, inputs.ocv, inputs.init):
+for each in (
+    running.run,
+    running.sweep,
+    running.bench,
+    reading.summary,
+    reading.plot,
+    reading.replay,
+    inputs.ocv,
+    inputs.init,
+):
     main.add_command(each)

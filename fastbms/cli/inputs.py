@@ -54,7 +54,11 @@ def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -
         curve = fit_curve(points.soc, points.voltage)
         inside = np.abs(points.soc - 0.5) <= 0.5 + 1e-9
         error = 1e3 * np.abs(curve(points.soc) - points.voltage)[inside]
-        fit = {"fit_rms_mv": np.sqrt(np.mean(error**2)), "fit_max_mv": error.max(), "fit_max_at_soc": points.soc[inside][error.argmax()]}
+        fit = {
+            "fit_rms_mv": np.sqrt(np.mean(error**2)),
+            "fit_max_mv": error.max(),
+            "fit_max_at_soc": points.soc[inside][error.argmax()],
+        }
     notes = points.notes if points else ["a built-in curve"]
     if as_json:
         values = {"soc": soc, "voltage": curve(soc).tolist(), "slope": curve(soc, 1).tolist()}

@@ -19,7 +19,13 @@ _figure_options = options(
 @_files
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
-@click.option("--precision", type=float, default=0.01, show_default=True, help="Wanted half-width of an interval, as a share of the mean.")
+@click.option(
+    "--precision",
+    type=float,
+    default=0.01,
+    show_default=True,
+    help="Wanted half-width of an interval, as a share of the mean.",
+)
 def summary(files: tuple[Path, ...], as_json: bool, as_csv: bool, precision: float) -> None:
     """Compare the arms of finished runs."""
     if as_json and as_csv:
@@ -46,7 +52,9 @@ def _draw(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: st
 
 @command()
 @_files
-@click.option("--kind", "kinds", type=click.Choice(_FIGURES), multiple=True, help="Only these.  [default: all that apply]")
+@click.option(
+    "--kind", "kinds", type=click.Choice(_FIGURES), multiple=True, help="Only these.  [default: all that apply]"
+)
 @_figure_options
 def plot(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: str) -> None:
     """Draw figures of finished runs."""
@@ -68,7 +76,7 @@ def figure_script(kind: str, description: str | None) -> None:
 @command()
 @click.argument("file", type=Path)
 @click.option("--trial", required=True, metavar="I", help='Its number, from 0, or "worst" for the highest cost.')
-@click.option("--arm", help='The arm whose worst trial is meant.  [default: any]')
+@click.option("--arm", help="The arm whose worst trial is meant.  [default: any]")
 @_figure_options
 def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> None:
     """Recompute one trial, and save its full trace and a figure."""

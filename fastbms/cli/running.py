@@ -10,9 +10,15 @@ from fastbms.cli.base import command, options, overrides, say, scenario_options
 
 _campaign_options = options(
     scenario_options,
-    click.option("--workers", type=click.IntRange(1, 4096), help="Local workers; 1 runs in this process.  [default: all cores]"),
+    click.option(
+        "--workers", type=click.IntRange(1, 4096), help="Local workers; 1 runs in this process.  [default: all cores]"
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler, or its scheduler file."),
-    click.option("--cluster", type=click.Choice(["slurm", "pbs", "sge", "lsf"], case_sensitive=False), help="Submit workers to this queue."),
+    click.option(
+        "--cluster",
+        type=click.Choice(["slurm", "pbs", "sge", "lsf"], case_sensitive=False),
+        help="Submit workers to this queue.",
+    ),
     click.option("--overwrite", is_flag=True, help="Replace an output that holds something else."),
     click.option("--dry-run", is_flag=True, help="Only list the work, with its expected time and disk."),
     click.option("--quiet", is_flag=True, help="Print only errors."),
@@ -20,7 +26,13 @@ _campaign_options = options(
 
 
 def _campaign(
-    targets: list[Any], workers: int | None, scheduler: str | None, cluster: str | None, overwrite: bool, dry_run: bool, quiet: bool
+    targets: list[Any],
+    workers: int | None,
+    scheduler: str | None,
+    cluster: str | None,
+    overwrite: bool,
+    dry_run: bool,
+    quiet: bool,
 ) -> None:
     from fastbms.campaign import planning, runner
     from fastbms.campaign.clusters import Placement
@@ -44,7 +56,9 @@ def _campaign(
 @command()
 @click.option("--out", required=True, type=Path, metavar="FILE.h5", help="The result file.")
 @_campaign_options
-def run(scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any) -> None:
+def run(
+    scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any
+) -> None:
     """Run a scenario, or carry on with it."""
     from fastbms.scenario.loading import load_scenario
 
@@ -54,7 +68,9 @@ def run(scenario: str, out: Path, assignments: tuple[str, ...], trials: int | No
 @command()
 @click.option("--out", required=True, type=Path, metavar="FOLDER", help="Gets one result file per point.")
 @_campaign_options
-def sweep(scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any) -> None:
+def sweep(
+    scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any
+) -> None:
     """Run every point of a scenario's [sweep] grid."""
     from fastbms.scenario.loading import load_sweep
 

@@ -16,7 +16,14 @@ from fastbms.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "fastmath": False,
+}
+_INNER_FLAGS: dict[str, Any] = _FLAGS | {"no_cpython_wrapper": True}
 
 
 class _Cache(caching.FunctionCache):
@@ -60,12 +67,12 @@ def fixed_types(compiled: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(**_INNER_FLAGS)(function))
 
 
 def inline(function: Function) -> Function:
     """Compile a helper into its caller, so that the loop around it can vectorise."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INNER_FLAGS)(function))
 
 
 class _FirstCompilation(event.Listener):

@@ -97,8 +97,8 @@ _define(abs, _VECTOR, _VECTOR, 1, lambda builder, a: _call(builder, "fabs", [a])
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     array = context.make_array(kinds[0])(context, builder, values[0])
-    if isinstance(kinds[1], types.BaseTuple):
-        parts = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
+    if hasattr(kinds[1], "types"):
+        parts = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1].types, strict=True)
     else:
         parts = zip([values[1]], [kinds[1]], strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]

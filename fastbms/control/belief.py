@@ -56,7 +56,14 @@ def _shift_cost(energy: Floats, terms: _Terms, targets: Floats, soc: Floats, slo
 
 @kernel
 def _extra_cost(
-    cells: Cells, terms: _Terms, targets: Floats, variance: Floats, soc: Floats, wanted: Flags, cost: Floats, slope: Floats
+    cells: Cells,
+    terms: _Terms,
+    targets: Floats,
+    variance: Floats,
+    soc: Floats,
+    wanted: Flags,
+    cost: Floats,
+    slope: Floats,
 ) -> None:
     (trials, size, moves), information = soc.shape, terms.weights[0]
     for lane in range(trials):
@@ -66,12 +73,18 @@ def _extra_cost(
         for cell in range(size):
             table, planned, shift = terms.tables[terms.table_of_cell[cell]], variance[cell, lane], 0.0
             for t in range(moves):
-                prior, found, fade = planned + cells.process_variance[cell], terms.looked_up[cell, t], terms.fade[cell, t]
+                prior, found, fade = (
+                    planned + cells.process_variance[cell],
+                    terms.looked_up[cell, t],
+                    terms.fade[cell, t],
+                )
                 look_up(table, soc[lane, cell, t], prior, found)
                 planned, terms.deviation[cell, t] = prior * found[AFTER, 0], math.sqrt(prior)
                 shift += fade * terms.deviation[cell, t] * found[SHIFT, 0]
                 terms.shift[cell, t] = shift
-                cost[lane] += fade * cells.variance_price[cell] * (information * planned + prior * (found[BEFORE, 0] - 1.0))
+                cost[lane] += (
+                    fade * cells.variance_price[cell] * (information * planned + prior * (found[BEFORE, 0] - 1.0))
+                )
         cost[lane] += _shift_cost(cells.energy, terms, targets, soc[lane], slope[lane])
         for cell in range(size):
             by_prior = by_shift = 0.0  # adjoints
@@ -81,7 +94,8 @@ def _extra_cost(
                 by_before = fade * cells.variance_price[cell]
                 by_after = by_prior + information * fade * cells.variance_price[cell]
                 slope[lane, cell, t] += deviation * (
-                    deviation * (by_after * found[AFTER, 1] + by_before * found[BEFORE, 1]) + fade * by_shift * found[SHIFT, 1]
+                    deviation * (by_after * found[AFTER, 1] + by_before * found[BEFORE, 1])
+                    + fade * by_shift * found[SHIFT, 1]
                 )
                 by_prior = by_after * (found[AFTER, 0] + 0.5 * found[AFTER, 2])
                 by_prior += by_before * (found[BEFORE, 0] - 1.0 + 0.5 * found[BEFORE, 2])

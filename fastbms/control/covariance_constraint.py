@@ -39,7 +39,9 @@ class PerCellModel:
         self._by_level = -2 * share * share * sensor * slope * curvature * soc_per_unit[:, None]
 
     def cuts(self, plan: Floats, lanes: Integers) -> Iterator[_NewCuts]:
-        now, following, decay, by_level = (part[:, lanes] for part in (self._now, self._next, self._decay, self._by_level))
+        now, following, decay, by_level = (
+            part[:, lanes] for part in (self._now, self._next, self._decay, self._by_level)
+        )
         base, planned, rows = now, now, np.zeros((*plan.shape[:2], lanes.size))
         for t in range(len(plan)):
             base = following + decay * (base - now)
@@ -89,12 +91,12 @@ def keep_covariance_positive(model: PerCellModel | FullModel, solver: Solver, pl
         lanes, wanted = np.flatnonzero(wanted), np.zeros_like(wanted)
         for new in model.cuts(plan, lanes):
             scale = np.abs(new.rows).max(axis=(1, 2))
-            room = (cuts.count[new.lanes] < cuts.rows.shape[1]) & (scale > 0) & (rounds_left > 0)
+            room = (cuts.used[new.lanes] < cuts.rows.shape[1]) & (scale > 0) & (rounds_left > 0)
             unmet[new.lanes[~room]] = True
-            lane, slot = new.lanes[room], cuts.count[new.lanes[room]]
+            lane, slot = new.lanes[room], cuts.used[new.lanes[room]]
             cuts.rows[lane, slot] = new.rows.reshape(scale.size, -1)[room] / scale[room, None]
             cuts.bounds[lane, slot] = -new.base[room] / scale[room]
-            cuts.count[lane] += 1
+            cuts.used[lane] += 1
             wanted[lane] = True
         if not wanted.any():
             break
@@ -102,5 +104,5 @@ def keep_covariance_positive(model: PerCellModel | FullModel, solver: Solver, pl
         contradicted = solver.try_solve(wanted)
         unmet |= contradicted
         wanted &= ~contradicted
-    cuts.count[:] = 0
+    cuts.used[:] = 0
     return unmet

@@ -76,7 +76,9 @@ def _times_hessian(structure: Structure, plan: Floats, product: Floats) -> None:
             balanced += structure.balance[cell] * plan[cell, t]
         for cell in range(cells):
             level = plan[cell, t]
-            springs = level - (plan[cell, t - 1] if t > 0 else 0.0) + (level - plan[cell, t + 1] if t < moves - 1 else 0.0)
+            springs = (
+                level - (plan[cell, t - 1] if t > 0 else 0.0) + (level - plan[cell, t + 1] if t < moves - 1 else 0.0)
+            )
             coupled = structure.tracking[cell] * tracked - structure.balance[cell] * balanced
             product[cell, t] = springs + structure.diagonal[cell] * level + coupled
 
@@ -142,7 +144,14 @@ class Descent:
             self._clock.lap("line search")
             extra_cost(state.soc, state.searching, state.extra, state.slope)
             self._clock.lap("linearisation (along the plan)")
-            _judge(state, condenser.structure, condenser.soc_per_unit, 1 / condenser.cost_per_unit, problems.gradient, done == 0)
+            _judge(
+                state,
+                condenser.structure,
+                condenser.soc_per_unit,
+                1 / condenser.cost_per_unit,
+                problems.gradient,
+                done == 0,
+            )
         state.plan[self._solver.failed] = 0
         problems.plan[:, :, : mean.shape[1]] = state.plan.T
         self._clock.lap("line search")

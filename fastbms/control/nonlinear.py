@@ -35,7 +35,11 @@ def _per_cell_cost(
         cost[lane] = 0.0
         for cell in range(size):
             evaluate(curves, cell, soc[lane, cell], work[0], first, second)
-            price, sensor, planned = probing * cells.variance_price[cell], cells.voltage_variance[cell], variance[cell, lane]
+            price, sensor, planned = (
+                probing * cells.variance_price[cell],
+                cells.voltage_variance[cell],
+                variance[cell, lane],
+            )
             for t in range(moves):
                 prior = planned + cells.process_variance[cell]
                 shrink = sensor / (first[t] ** 2 * prior + sensor)

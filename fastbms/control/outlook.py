@@ -49,7 +49,9 @@ def _share_left(curve: Curve, sensor: float, mu: Floats, s: float) -> Floats:
         posterior /= posterior.sum(axis=1, keepdims=True)
         means = soc[:, :, None] + (width * swing / spread)[:, :, None] * residual
         squares = (posterior * (means**2 + (width**2 * sensor / spread)[:, :, None])).sum(axis=1)
-        left += chance / math.sqrt(2 * math.pi) * (weights * (squares - (posterior * means).sum(axis=1) ** 2)).sum(axis=1)
+        left += (
+            chance / math.sqrt(2 * math.pi) * (weights * (squares - (posterior * means).sum(axis=1) ** 2)).sum(axis=1)
+        )
     return left / (weights * (soc**2 + width**2)).sum(axis=1)
 
 

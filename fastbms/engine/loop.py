@@ -93,12 +93,14 @@ def run_arm(
 
 def _outcome(policy: Policy, metrics: Metrics) -> Arrays:
     per_trial, counts = metrics.per_trial(), policy.event_totals()
-    failed = ~np.isfinite(list(per_trial.values())).all(axis=0)
+    failed = ~np.isfinite(np.sum(list(per_trial.values()), axis=0))
     if isinstance(policy.controller, Predictive):
         solver = policy.controller.solver
         failed |= solver.failed
         counts |= {f"qp_{name}": np.asarray(solver.counts[name], np.int64) for name in COUNTS}
-        counts["qp_audit_largest_difference_a"] = np.asarray(solver.largest_disagreement * policy.controller.condenser.unit)
+        counts["qp_audit_largest_difference_a"] = np.asarray(
+            solver.largest_disagreement * policy.controller.condenser.unit
+        )
     counts["failed_trials"] = np.asarray(failed.sum(), np.int64)
     return (
         {name: np.where(failed, np.nan, values) for name, values in per_trial.items()}

@@ -41,7 +41,9 @@ def _add_stage(
         add_scaled(sums.covariance_trace, 1.0, variance[cell])
     for cell in range(size):
         for lane in range(trials):
-            sums.cost[lane] += effort * current[cell, lane] ** 2 + balance * size * (soc[cell, lane] - average[lane]) ** 2
+            sums.cost[lane] += (
+                effort * current[cell, lane] ** 2 + balance * size * (soc[cell, lane] - average[lane]) ** 2
+            )
         for lane in range(trials):
             aimed = soc[cell, lane] + gain[cell, lane] * flowing[cell, lane]
             sums.overshoot[lane] += 1.0 if abs(aimed - 0.5) > 0.5 + _ROUNDING else 0.0
@@ -91,7 +93,7 @@ def _fixed_point_sums(series: Floats, scale: float, good: Flags, sums: Integers)
         first = second = 0
         for lane in range(series.shape[1]):
             value = series[step, lane] / scale if good[lane] else 0.0
-            first += int(math.floor(value * FIXED_POINT + 0.5))
+            first += math.floor(value * FIXED_POINT + 0.5)
             second += int(value * value * FIXED_POINT + 0.5)
         sums[0, step], sums[1, step] = first, second
 
@@ -108,7 +110,9 @@ class Metrics:
         self._series = {"stored": np.zeros((settings.steps, trials))}
         if load is not None:
             self._series["power"] = np.zeros((settings.steps, trials))
-            self._power_per_soc = per_cell(settings, lambda group: group.energy / group.efficiency / settings.step_hours)
+            self._power_per_soc = per_cell(
+                settings, lambda group: group.energy / group.efficiency / settings.step_hours
+            )
 
     def add(self, step: int, plant: Plant, current: Floats, beliefs: dict[str, BatchEstimator]) -> None:
         """Before the plant moves. The first belief is the controller's."""

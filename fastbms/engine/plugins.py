@@ -25,8 +25,10 @@ def _checked(returned: Any, given: list[Floats], what: str, step: int) -> Floats
         values = np.empty(())
     if values.shape != shape:
         found = f"shape {values.shape}" if values.ndim else f"a {type(returned).__name__}"
-        raise InputError(f"{what} at step {step} came as {found}; it must be an array of shape {shape}: (trials, cells)")
-    bad = ~np.isfinite(values) & np.isfinite(given).all(axis=(0, 1))[:, None]
+        raise InputError(
+            f"{what} at step {step} came as {found}; it must be an array of shape {shape}: (trials, cells)"
+        )
+    bad = ~np.isfinite(values) & np.isfinite(np.sum(given, axis=(0, 1)))[:, None]
     if bad.any():
         lane, cell = np.argwhere(bad)[0]
         found = "NaN" if np.isnan(values[lane, cell]) else "infinite"
@@ -45,7 +47,9 @@ class UserController:
             raise InputError(f"controller {self._name!r} reads the scenario's reference; it cannot be given another")
         returned = self._controller.control(step, _own_copy(belief.mean), _own_copy(belief.variance))
         wanted = _checked(returned, [belief.mean, belief.variance], f"the current from controller {self._name!r}", step)
-        current = np.ascontiguousarray(np.clip(wanted, self._model.current_min_a[:, None], self._model.current_max_a[:, None]))
+        current = np.ascontiguousarray(
+            np.clip(wanted, self._model.current_min_a[:, None], self._model.current_max_a[:, None])
+        )
         self.events["currents_clipped"] += (np.abs(current - wanted) > 1e-9).sum(axis=0)
         self._clock.lap(f"controller {self._name}")
         return current

@@ -190,13 +190,19 @@ def _correct(
     first: int, last: int, work: _Work,
 ) -> tuple[float, float, bool]:  # fmt: skip
     """Take in the reading and store the belief. Returns its mean and variance, and whether it is resolved."""
-    first, last, log_factor, resolved = _correct_lattice(curves, cell, header, reading, precision, noise, first, last, work)
+    first, last, log_factor, resolved = _correct_lattice(
+        curves, cell, header, reading, precision, noise, first, last, work
+    )
     whole = offset_sum = square_sum = splat(0.0)
     anchor = work.soc[first] if last > first else 0.0
     for j in range(first, last, WIDTH):
         weight = load_until(work.posterior, j, last)
         offset = where(weight > 0.0, load(work.soc, j) - anchor, 0.0)
-        whole, offset_sum, square_sum = whole + weight, fma(weight, offset, offset_sum), fma(weight * offset, offset, square_sum)
+        whole, offset_sum, square_sum = (
+            whole + weight,
+            fma(weight, offset, offset_sum),
+            fma(weight * offset, offset, square_sum),
+        )
     lattice_mass = total(whole)
     lattice_log = math.log(lattice_mass) + log_factor if lattice_mass > 0.0 else -math.inf
 

@@ -120,7 +120,9 @@ def trim(mass: Floats, first: int, last: int, level: float) -> tuple[int, int]:
 
 
 @helper
-def grow_tail(mass: Floats, end: int, limit: int, direction: int, centre: float, variance: float, cap: float, level: float) -> int:
+def grow_tail(
+    mass: Floats, end: int, limit: int, direction: int, centre: float, variance: float, cap: float, level: float
+) -> int:
     """Continue past node `end` as a Gaussian would, below `cap`, until `level` or node `limit`. Returns the new end."""
     ratio, bend = exp(-(abs(end - centre) + 0.5) / variance), exp(-1.0 / variance)
     value, inner, innermost = mass[end], mass[end - direction], mass[end - 2 * direction]

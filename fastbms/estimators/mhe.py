@@ -43,7 +43,9 @@ class _Window(NamedTuple):
 
 
 @helper
-def _assess(curves: CurveSet, cell: int, stiffness: float, nodes: Floats, lanes: Floats, length: int, count: int) -> None:
+def _assess(
+    curves: CurveSet, cell: int, stiffness: float, nodes: Floats, lanes: Floats, length: int, count: int
+) -> None:
     """The cost, gradient and Hessian diagonal at the point on trial."""
     cost, value, slope, curvature = lanes[_NEW_COST], lanes[_VALUE], lanes[_SLOPE], lanes[_CURVATURE]
     for t in range(length):

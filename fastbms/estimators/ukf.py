@@ -38,7 +38,9 @@ def _points(pack: Pack, dimension: int) -> _Points:
 
 
 @helper
-def _read_at(curves: CurveSet, cell: int, mean: Floats, step: float, root: Floats, rail: float, reading: Floats, work: Floats) -> None:
+def _read_at(
+    curves: CurveSet, cell: int, mean: Floats, step: float, root: Floats, rail: float, reading: Floats, work: Floats
+) -> None:
     soc = work[0]
     for lane in range(mean.size):
         soc[lane] = clip(mean[lane] + step * root[lane], -rail, 1.0 + rail)
@@ -47,7 +49,15 @@ def _read_at(curves: CurveSet, cell: int, mean: Floats, step: float, root: Float
 
 @helper
 def _differences(
-    curves: CurveSet, cell: int, points: _Points, mean: Floats, root: Floats, centre: Floats, odd: Floats, even: Floats, work: Floats
+    curves: CurveSet,
+    cell: int,
+    points: _Points,
+    mean: Floats,
+    root: Floats,
+    centre: Floats,
+    odd: Floats,
+    even: Floats,
+    work: Floats,
 ) -> None:
     _read_at(curves, cell, mean, points.distance, root, points.rail, odd, work)
     _read_at(curves, cell, mean, -points.distance, root, points.rail, even, work)

@@ -21,7 +21,9 @@ def ocv_figure(name: str, curve: Curve, points: OcvPoints | None) -> Figure:
     if points:
         inside = np.abs(points.soc - 0.5) <= 0.5 + 1e-9
         voltage.plot(points.soc[inside], points.voltage[inside], ".", color="#E69F00", markersize=4, label="table")
-        axes[2, 0].plot(points.soc[inside], 1e3 * (points.voltage - curve(points.soc))[inside], ".", color="#E69F00", markersize=3)
+        axes[2, 0].plot(
+            points.soc[inside], 1e3 * (points.voltage - curve(points.soc))[inside], ".", color="#E69F00", markersize=3
+        )
         axes[2, 0].set_ylabel("table - curve (mV)")
     voltage.plot(soc, curve(soc), color="#0072B2", label="curve")
     voltage.set(title=wrapped(name, 100), ylabel="OCV (V)")
@@ -44,7 +46,10 @@ def trial_figure(scenario: Scenario, trial: int, arms: dict[str, Arrays]) -> Fig
     settings, colour = scenario.settings, colours(list(arms))
     counts = [group.count for group in settings.cells]
     shown = np.cumsum([0, *counts[:-1]])[:_MOST_CELLS]
-    energy, hours = np.repeat([group.energy for group in settings.cells], counts), np.arange(settings.steps) * settings.step_hours
+    energy, hours = (
+        np.repeat([group.energy for group in settings.cells], counts),
+        np.arange(settings.steps) * settings.step_hours,
+    )
     figure, axes = panels(2 + shown.size, len(arms), 1.4, sharex=True, sharey="row")
     for (arm, arrays), (stored, currents, *cells) in zip(arms.items(), axes.T, strict=True):
         names = ("soc", "current", f"{settings.arms[arm].feedback}/mean", f"{settings.arms[arm].feedback}/variance")
@@ -60,7 +65,9 @@ def trial_figure(scenario: Scenario, trial: int, arms: dict[str, Arrays]) -> Fig
             panel.plot(hours, soc[:, cell], "k", linewidth=1)
             panel.plot(hours, mean[:, cell], color=colour[arm], linewidth=1)
         cells[-1].set_xlabel("time (h)")
-    for panel, label in zip(axes[:, 0], ["stored energy", "currents (A)", *(f"SOC of cell {cell}" for cell in shown)], strict=True):
+    for panel, label in zip(
+        axes[:, 0], ["stored energy", "currents (A)", *(f"SOC of cell {cell}" for cell in shown)], strict=True
+    ):
         panel.set_ylabel(label)
     keys = {"true": Line2D([], [], color="k"), "reference": Line2D([], [], color="grey", linestyle="--")}
     legend(figure, keys | {"in colour: estimate \u00b12\u03c3": Patch(color=next(iter(colour.values())), alpha=0.4)})

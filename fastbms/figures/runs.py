@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
+from fastbms.arrays import Floats
 from fastbms.figures.style import colours, legend, panels, wrapped
 from fastbms.results.result import Result
 from fastbms.scenario.loading import point_label
@@ -28,10 +31,17 @@ def arm_keys(colour: dict[str, str]) -> dict[str, Line2D]:
     return {arm: Line2D([], [], color=shade, linewidth=2.5) for arm, shade in colour.items()}
 
 
+def _shade(panel: Axes, hours: ArrayLike, mean: Floats, deviation: Floats, colour: str, overlapping: int) -> None:
+    low, high = mean - 2 * deviation, mean + 2 * deviation
+    panel.fill_between(hours, low, high, color=colour, alpha=0.4 / overlapping, linewidth=0)
+
+
 def histograms(results: Sequence[Result]) -> Figure:
     colour = arm_colours(results)
     figure, axes = panels(len(results), 2, 2.6 if len(results) == 1 else 1.6, sharex="col")
-    for column, (metric, label) in enumerate([("cost", "cost per step"), ("feedback_error", "SOC error of the feedback estimator")]):
+    for column, (metric, label) in enumerate(
+        [("cost", "cost per step"), ("feedback_error", "SOC error of the feedback estimator")]
+    ):
         ends = [
             np.quantile(values[np.isfinite(values)], [0.0005, 0.999])
             for result in results
@@ -63,14 +73,17 @@ def bands(results: Sequence[Result]) -> Figure:
         hours = np.arange(settings.steps) * settings.step_hours
         for arm in result.arms:
             mean, deviation = result.band(arm)
-            panel.fill_between(hours, mean - 2 * deviation, mean + 2 * deviation, color=colour[arm], alpha=0.4 / len(result.arms), linewidth=0)
+            _shade(panel, hours, mean, deviation, colour[arm], len(result.arms))
             panel.plot(hours, (mean + np.array([[-2], [2]]) * deviation).T, color=colour[arm], linewidth=0.4)
             panel.plot(hours, mean, color=colour[arm])
         panel.plot(hours, result.scenario.reference[: settings.steps], "k--", linewidth=1)
         plain = all(group.energy == 1 for group in settings.cells)
         panel.set(title=wrapped(title(result), 100), ylabel="total SOC" if plain else "stored energy")
     axes[-1, 0].set_xlabel("time (h)")
-    extra = {"reference": Line2D([], [], color="k", linestyle="--", linewidth=1), "\u00b12\u03c3": Patch(color="grey", alpha=0.3)}
+    extra = {
+        "reference": Line2D([], [], color="k", linestyle="--", linewidth=1),
+        "\u00b12\u03c3": Patch(color="grey", alpha=0.3),
+    }
     legend(figure, arm_keys(colour) | extra)
     return figure
 
@@ -89,7 +102,9 @@ def occupancy(results: Sequence[Result]) -> Figure:
         cells, kinds = result.scenario.settings.cells, _groups_by_curve(result)
         for panel, groups in zip(row, kinds, strict=False):
             for arm in result.arms:
-                share = np.average(result.occupancy(arm)[groups], axis=0, weights=[cells[group].count for group in groups])
+                share = np.average(
+                    result.occupancy(arm)[groups], axis=0, weights=[cells[group].count for group in groups]
+                )
                 panel.stairs(100 * share, np.linspace(0, 1, share.size + 1), color=colour[arm], linewidth=1.3)
             ocv = cells[groups[0]].ocv
             name = ocv if isinstance(ocv, str) else f"cell group {groups[0]}"
@@ -118,7 +133,7 @@ def load(results: Sequence[Result]) -> Figure:
         for arm in result.arms:
             mean, deviation = result.band(arm, "power")
             after = before + mean
-            panel.fill_between(hours, after - 2 * deviation, after + 2 * deviation, color=colour[arm], alpha=0.4 / len(result.arms), linewidth=0)
+            _shade(panel, hours, after, deviation, colour[arm], len(result.arms))
             panel.plot(hours, after, color=colour[arm], linewidth=1)
         synthetic = ", synthetic load" if settings.reference.kind == "synthetic-profile" else ""
         panel.set(title=wrapped(title(result) + synthetic, 100), xlabel="time (h)", ylabel="load on the grid (kW)")

@@ -43,7 +43,9 @@ class Audit:
             pull = np.outer((held * u).sum(axis=1), u[block]) - np.outer((held * v).sum(axis=1), v[block])
             gradient = problem.gradient[:, block] + pull
             plan = plan[:, block]
-            problem = Single(gradient, problem.floor[block], problem.ceiling[block], np.zeros((0, plan.size)), np.zeros(0))
+            problem = Single(
+                gradient, problem.floor[block], problem.ceiling[block], np.zeros((0, plan.size)), np.zeros(0)
+            )
             prox = Prox(Structure(*(values[block] for values in structure)), self._moves, _TOLERANCE)
         answer, _ = prox.solve_checked(problem)
         if answer is None:

@@ -87,7 +87,9 @@ def _fill_jacobian(work: _Work) -> None:
             jacobian[t, s] = jacobian[s, t] = identity + total(load(partial, (s, t, 0, 0)))
             jacobian[t, moves + s] = jacobian[s, moves + t] = -mixed
             jacobian[moves + t, s] = jacobian[moves + s, t] = mixed
-            jacobian[moves + t, moves + s] = jacobian[moves + s, moves + t] = identity - total(load(partial, (s, t, 2, 0)))
+            jacobian[moves + t, moves + s] = jacobian[moves + s, moves + t] = identity - total(
+                load(partial, (s, t, 2, 0))
+            )
             for product in range(3):
                 store(partial, (s, t, product, 0), 0.0)
 
@@ -157,7 +159,9 @@ def _start(work: _Work) -> float:
             store(nodes, (t, chain.MOVE_MODE, 0), 0.0)
             store(nodes, (t, chain.LEVEL_MODE, 0), 0.0)
             floor, ceiling = load(cells, (chain.FLOOR, 0)), load(cells, (chain.CEILING, 0))
-            low, high = level_bounds(floor, ceiling, load(cells, (chain.MOVE_MIN, 0)), load(cells, (chain.MOVE_MAX, 0)), t)
+            low, high = level_bounds(
+                floor, ceiling, load(cells, (chain.MOVE_MIN, 0)), load(cells, (chain.MOVE_MAX, 0)), t
+            )
             store(nodes, (t, chain.LOW, 0), low)
             store(nodes, (t, chain.HIGH, 0), high)
             scale = larger(scale, abs(load(nodes, (t, chain.GRADIENT, 0))) + load(cells, (chain.DIAGONAL, 0)))

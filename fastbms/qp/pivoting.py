@@ -68,7 +68,7 @@ def _value(tables: _Tables, row: int, vector: Floats, cells: int, cut_rows: Floa
 def _bound(tables: _Tables, row: int, side: float, size: int, cut_bounds: Floats) -> float:
     if row >= 2 * size:
         return cut_bounds[row - 2 * size]
-    at = (np.uint64(row >= size), np.uint64(row - size if row >= size else row))
+    at = (np.uint64(row >= size), np.uint64(row - size * (row >= size)))
     return where(side > 0.0, tables.high[at], tables.low[at])
 
 
@@ -93,7 +93,7 @@ def _most_violated(tables: _Tables, cells: int, size: int) -> int:
 def _most_violated_cut(tables: _Tables, cuts: Cuts, lane: int, cells: int, size: int) -> int:
     """Also works out that cut's response."""
     best, worst = -1, _FEASIBLE
-    for j in range(cuts.count[lane]):
+    for j in range(cuts.used[lane]):
         violation = cuts.bounds[lane, j] - _value(tables, 2 * size + j, tables.plan, cells, cuts.rows[lane])
         if violation > worst:
             best, worst = j, violation
@@ -129,7 +129,7 @@ def _pivot(tables: _Tables, active: ActiveSet, cuts: Cuts, lane: int, cells: int
     while True:
         _update_plan(tables, active, count, cells)
         row = _most_violated(tables, cells, size)
-        if row < 0 and cuts.count[lane] > 0:
+        if row < 0 and cuts.used[lane] > 0:
             row = _most_violated_cut(tables, cuts, lane, cells, size)
         settled = row < 0
         response = tables.response[max(row, 0)]
@@ -141,7 +141,7 @@ def _pivot(tables: _Tables, active: ActiveSet, cuts: Cuts, lane: int, cells: int
             drift = 0.0
             for j in range(count):
                 value = _value(tables, active.row[j], tables.plan, cells, cut_rows)
-                active.overlap[j] = value - _bound(tables, np.int64(active.row[j]), active.side[j], size, cut_bounds)
+                active.overlap[j] = value - _bound(tables, active.row[j], active.side[j], size, cut_bounds)
                 drift = larger(drift, abs(active.overlap[j]))
             if refined or drift < 0.1 * _FEASIBLE:
                 return count

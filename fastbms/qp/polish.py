@@ -34,7 +34,9 @@ def polish_dense(inverse: Floats, rows: Floats, problem: Single, low: Floats, hi
     return plan
 
 
-def polish_sparse(hessian: Any, equalities: Any, rows: Any, problem: Single, low: Floats, high: Floats, plan: Floats) -> Floats:
+def polish_sparse(
+    hessian: Any, equalities: Any, rows: Any, problem: Single, low: Floats, high: Floats, plan: Floats
+) -> Floats:
     """`hessian` and `equalities` are those of the lifted problem."""
     from scipy import sparse
     from scipy.sparse.linalg import splu

@@ -29,9 +29,9 @@ class Structure(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Optional further rows, per trial: rows[j] @ c >= bounds[j] for j < count."""
+    """Optional further rows, per trial: rows[j] @ c >= bounds[j] for j < used."""
 
-    count: Integers  # [trials]
+    used: Integers  # [trials]
     rows: Floats  # [trials, capacity, moves * cells]
     bounds: Floats  # [trials, capacity]
     prices: Floats
@@ -85,8 +85,8 @@ def _cut_terms(cuts: Cuts, plan: Floats, first: int, pull: Floats, breach: Float
     store(breach, first, 0.0)
     for index in range(moves * cells):
         store(pull, (index, 0), 0.0)
-    for lane in range(first, min(first + WIDTH, cuts.count.size)):
-        for j in range(cuts.count[lane]):
+    for lane in range(first, min(first + WIDTH, cuts.used.size)):
+        for j in range(cuts.used[lane]):
             value, price = 0.0, cuts.prices[lane, j]
             for t in range(moves):
                 for cell in range(cells):
@@ -97,7 +97,9 @@ def _cut_terms(cuts: Cuts, plan: Floats, first: int, pull: Floats, breach: Float
 
 
 @kernel
-def optimality_residual(structure: Structure, problems: Problems, cuts: Cuts, wanted: Flags, residual: Floats, pull: Floats) -> None:
+def optimality_residual(
+    structure: Structure, problems: Problems, cuts: Cuts, wanted: Flags, residual: Floats, pull: Floats
+) -> None:
     """Per wanted trial, the largest breach of stationarity, feasibility or complementarity. NaN stays NaN.
 
     Stationarity is taken relative to the gradient where that exceeds 1000, since rounding grows with it.

@@ -67,7 +67,15 @@ class Prox:
             qp = proxsuite.proxqp.dense.QP(variables, 0, count, dense_backend=backend)
         tighten(qp.settings, self._tolerance * (0.01 if careful else 0.05), 500 if careful else 50)
         tuning = {} if careful else {"compute_preconditioner": False, "mu_in": 1e-5, "rho": 1e-8}
-        qp.init(self._hessian, np.zeros(variables), self._equalities, right, rows, *single_bounds(self._structure, problem), **tuning)
+        qp.init(
+            self._hessian,
+            np.zeros(variables),
+            self._equalities,
+            right,
+            rows,
+            *single_bounds(self._structure, problem),
+            **tuning,
+        )
         return qp
 
     def solve(self, problem: Single, start: Answer | None = None, careful: bool = False) -> Answer:
@@ -87,7 +95,11 @@ class Prox:
 
     def _polished(self, problem: Single, answer: Answer) -> Answer:
         given = (self._rows, problem, *single_bounds(self._structure, problem), answer.plan)
-        plan = polish_sparse(self._hessian, self._equalities, *given) if self._sparse else polish_dense(self._inverse, *given)
+        plan = (
+            polish_sparse(self._hessian, self._equalities, *given)
+            if self._sparse
+            else polish_dense(self._inverse, *given)
+        )
         return answer._replace(plan=plan) if np.abs(plan - answer.plan).max() < 1e-4 else answer
 
     def solve_checked(self, problem: Single, start: Answer | None = None) -> tuple[Answer | None, bool]:

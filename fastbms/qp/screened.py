@@ -104,7 +104,11 @@ def _take_answer(work: _Work, trial: Floats, prices: Floats, tolerance: float) -
     for row in range(work.rows.size):
         if _breach(trial, row) > -TOUCHING:
             bound = trial[_LOW, row] if trial[_VALUE, row] - trial[_LOW, row] < TOUCHING else trial[_HIGH, row]
-            work.rows[count], exact[count], correction[count] = row, trial[_FREE, row] - bound, trial[_VALUE, row] - bound
+            work.rows[count], exact[count], correction[count] = (
+                row,
+                trial[_FREE, row] - bound,
+                trial[_VALUE, row] - bound,
+            )
             count += 1
     _factorise(work, count)
     _solve_gram(work.root, exact, count)
@@ -122,7 +126,9 @@ class Screened:
         count, self._size = rows.shape
         gram = rows @ np.linalg.solve(dense_hessian(structure, moves), rows.T)
         self._structure, self._tolerance, self._free = structure, 0.05 * tolerance, -gram[:, self._size :]
-        self._work = _Work(gram, np.zeros_like(gram), np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((4, count)))
+        self._work = _Work(
+            gram, np.zeros_like(gram), np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((4, count))
+        )
         self._by_size: dict[int, Any] = {}
 
     def _solver(self, size: int) -> Any:
@@ -130,9 +136,17 @@ class Screened:
             if len(self._by_size) > 64:
                 self._by_size.clear()
             dense = proxsuite.proxqp.dense
-            qp = dense.QP(size, 0, size, hessian_type=dense.HessianType.Diagonal, dense_backend=dense.DenseBackend.PrimalDualLDLT)
+            qp = dense.QP(
+                size, 0, size, hessian_type=dense.HessianType.Diagonal, dense_backend=dense.DenseBackend.PrimalDualLDLT
+            )
             tighten(qp.settings, self._tolerance, 50)
-            self._by_size[size] = qp, np.eye(size), np.zeros(size), self._work.root[:size, :size], *self._work.small[:, :size]
+            self._by_size[size] = (
+                qp,
+                np.eye(size),
+                np.zeros(size),
+                self._work.root[:size, :size],
+                *self._work.small[:, :size],
+            )
         return self._by_size[size]
 
     def __call__(self, problems: Problems, cuts: Cuts, wanted: Flags) -> None:
@@ -141,7 +155,10 @@ class Screened:
         gradients = np.ascontiguousarray(problems.gradient.reshape(size, -1).T)
         trials = np.empty((shape[2], 5, 2 * size))
         trials[:, _LOW], trials[:, _HIGH] = batch_bounds(self._structure, problems)
-        trials[:, _PRICE], trials[:, _VALUE, size:] = np.reshape(problems[4:], (2 * size, -1)).T, problems.plan.reshape(size, -1).T
+        trials[:, _PRICE], trials[:, _VALUE, size:] = (
+            np.reshape(problems[4:], (2 * size, -1)).T,
+            problems.plan.reshape(size, -1).T,
+        )
         for lane in np.flatnonzero(wanted & np.isfinite(gradients.sum(axis=1))[: wanted.size]):
             trial, count = trials[lane], 0
             trial[_FREE] = self._free @ gradients[lane]

@@ -23,7 +23,7 @@ class Answer(NamedTuple):
 
 
 def single(problems: Problems, cuts: Cuts, lane: int) -> Single:
-    count = cuts.count[lane]
+    count = cuts.used[lane]
     vectors = (problems.gradient[:, :, lane], problems.floor[:, lane], problems.ceiling[:, lane])
     return Single(*vectors, cuts.rows[lane, :count], cuts.bounds[lane, :count])
 
@@ -44,8 +44,14 @@ def _row_bounds(structure: Structure, moves: int, floor: Floats, ceiling: Floats
     """Of every move, then every level, as `level_bounds` widens them. `floor` and `ceiling` are [..., cells]."""
     count = np.arange(1, moves + 1)[:, None]
     low, high = np.empty((2, *floor.shape[:-1], 2, moves, floor.shape[-1]))
-    low[..., 0, :, :], low[..., 1, :, :] = structure.move_min, np.minimum(floor[..., None, :], count * structure.move_max)
-    high[..., 0, :, :], high[..., 1, :, :] = structure.move_max, np.maximum(ceiling[..., None, :], count * structure.move_min)
+    low[..., 0, :, :], low[..., 1, :, :] = (
+        structure.move_min,
+        np.minimum(floor[..., None, :], count * structure.move_max),
+    )
+    high[..., 0, :, :], high[..., 1, :, :] = (
+        structure.move_max,
+        np.maximum(ceiling[..., None, :], count * structure.move_min),
+    )
     return low.reshape(*floor.shape[:-1], -1), high.reshape(*floor.shape[:-1], -1)
 
 
@@ -73,7 +79,7 @@ class Checker:
         problems.gradient[:, :, 0], problems.floor[:, 0], problems.ceiling[:, 0] = problem[:3]
         if count:
             cuts, pull = empty_cuts(1, count, answer.plan.size), np.zeros_like(pull)
-            cuts.count[0], cuts.rows[0], cuts.bounds[0] = count, problem.cut_rows, problem.cut_bounds
+            cuts.used[0], cuts.rows[0], cuts.bounds[0] = count, problem.cut_rows, problem.cut_bounds
         write_answer(answer, problems, cuts, 0)
         optimality_residual(self._structure, problems, cuts, np.ones(1, bool), self._residual, pull)
         return float(self._residual[0])

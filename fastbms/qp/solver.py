@@ -25,7 +25,17 @@ PRESOLVE_TOLERANCE = 1e-8
 OUTSIDE_TOLERANCE = 1e-6
 _AUDIT_ALARM = 1e-5
 _MOST_PIVOTED_CELLS, _MOST_PIVOTED_VARIABLES = 24, 800  # past these, coordination is faster
-COUNTS = ("solves", "presolved", "proxsuite", "other", "retried", "failed", "audited", "audit_unsolved", "audit_disagreed")
+COUNTS = (
+    "solves",
+    "presolved",
+    "proxsuite",
+    "other",
+    "retried",
+    "failed",
+    "audited",
+    "audit_unsolved",
+    "audit_disagreed",
+)
 
 _measure_residual = fixed_types(optimality_residual)
 
@@ -60,7 +70,9 @@ class Backends:
 class Solver:
     """`first_trial` places the batch in the audit's sample; None turns the audit off."""
 
-    def __init__(self, backends: Backends, problems: Problems, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+    def __init__(
+        self, backends: Backends, problems: Problems, trials: int, first_trial: int | None, clock: Stopwatch
+    ) -> None:
         self._backends, self._problems, self._first_trial, self._clock = backends, problems, first_trial, clock
         size = backends.moves * backends.structure.diagonal.size
         self.cuts: Cuts = empty_cuts(trials, backends.cut_capacity, size)
@@ -104,7 +116,7 @@ class Solver:
         for part, old in zip(self._problems[3:], before, strict=True):
             part[:, :, lanes] = old[:, :, lanes]
         self.failed[:], self._alive = failed, alive
-        self.counts.subtract(solves=lanes.size, failed=lanes.size)
+        self.counts.subtract({"solves": lanes.size, "failed": lanes.size})
         return unsolved
 
     def _presolve(self, step: int | None, wanted: Flags) -> list[int]:

@@ -27,7 +27,10 @@ def eigenbasis(structure: Structure, moves: int) -> Eigenbasis:
     (move_values, move_vectors), (cell_values, cell_vectors) = map(np.linalg.eigh, hessian_factors(structure, moves))
     cells = cell_values.size
     return Eigenbasis(
-        *map(np.ascontiguousarray, (move_vectors.T, cell_vectors.T, move_vectors, cell_vectors)),
+        into_moves=move_vectors.T.copy(),
+        into_cells=cell_vectors.T.copy(),
+        from_moves=move_vectors.copy(),
+        from_cells=cell_vectors.copy(),
         scale=-1 / np.add.outer(move_values, cell_values),
         swapped=np.zeros((cells, moves, WIDTH)),
         plan=np.zeros((moves, cells, WIDTH)),

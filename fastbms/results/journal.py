@@ -32,7 +32,9 @@ def journal_path(result: Path) -> Path:
 
 def encode(batch: Batch, facts: Mapping[str, Any] | None = None) -> bytes:
     index = [(path, values.dtype.str, values.shape) for path, values in batch.arrays.items()]
-    payload = b"".join([json.dumps([index, facts]).encode(), b"\n", *(values.tobytes() for values in batch.arrays.values())])
+    payload = b"".join(
+        [json.dumps([index, facts]).encode(), b"\n", *(values.tobytes() for values in batch.arrays.values())]
+    )
     record = _HEAD.pack(batch.start, batch.stop, len(payload)) + payload
     return record + struct.pack("<I", zlib.crc32(record))
 
@@ -63,6 +65,11 @@ class Entry(NamedTuple):
     offset: int
 
 
+def _entry(record: bytes, offset: int) -> Entry:
+    start, stop, _ = _HEAD.unpack_from(record)
+    return Entry(start, stop, offset)
+
+
 class Contents(NamedTuple):
     tables: Arrays
     texts: dict[str, str]
@@ -81,7 +88,7 @@ def scan(path: Path) -> Contents | None:
                 return None
             entries, end = [], file.tell()
             while record := _next_record(file):
-                entries.append(Entry(*_HEAD.unpack_from(record)[:2], end))
+                entries.append(_entry(record, end))
                 end = file.tell()
     except (FileNotFoundError, NotADirectoryError):
         return None
@@ -121,7 +128,7 @@ class Journal:
             rest = rest[self._file.write(rest) :]
 
     def append(self, record: bytes) -> None:
-        entry = Entry(*_HEAD.unpack_from(record)[:2], self._file.tell())
+        entry = _entry(record, self._file.tell())
         self._write(record)
         self.entries.append(entry)
         if time.monotonic() - self._synced > _SYNC_SECONDS:

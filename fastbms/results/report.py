@@ -33,7 +33,8 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else _known(cell) for cell in row] for row in rows
+        [f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else _known(cell) for cell in row]
+        for row in rows
     )
     return buffer.getvalue()
 
@@ -73,7 +74,9 @@ def _rows(run: Summary) -> Iterable[tuple[str, str, Summary]]:
     """Metric by metric. Where all arms share one feedback, its error is listed once, under its own name."""
     arms = run["arms"]
     for metric in dict.fromkeys(metric for arm in arms.values() for metric in arm["metrics"]):
-        if metric.startswith("truth_") or (metric == "feedback_error" and len({arm["feedback"] for arm in arms.values()}) == 1):
+        if metric.startswith("truth_") or (
+            metric == "feedback_error" and len({arm["feedback"] for arm in arms.values()}) == 1
+        ):
             continue
         yield from ((metric, name, arm["metrics"][metric]) for name, arm in arms.items() if metric in arm["metrics"])
 
@@ -83,10 +86,16 @@ def _health(name: str, arm: Summary) -> str:
     if "qp_solves" in counts:
         solves, presolved, prox, other, retried, failed, audited = (f"{counts.get(key, 0):,}" for key in _ROUTINE)
         others = f", {other} by another solver" if other != "0" else ""
-        parts.append(f"{solves} QPs ({presolved} presolved, {prox} by ProxSuite{others}, {retried} retried, {failed} failed)")
+        parts.append(
+            f"{solves} QPs ({presolved} presolved, {prox} by ProxSuite{others}, {retried} retried, {failed} failed)"
+        )
         if audited != "0":
             parts.append(f"{audited} audited, within {counts[_DIFFERENCE]:.1e} A")
-    parts += [f"{key.replace('_', ' ')}: {count:,}" for key, count in counts.items() if count and key not in (*_ROUTINE, _DIFFERENCE)]
+    parts += [
+        f"{key.replace('_', ' ')}: {count:,}"
+        for key, count in counts.items()
+        if count and key not in (*_ROUTINE, _DIFFERENCE)
+    ]
     return f"{name}: {'; '.join(parts)}"
 
 
@@ -96,7 +105,17 @@ def _run_text(run: Summary) -> str:
     where = f" at {point_label(run['point'])}" if run["point"] else ""
     lines = [f"{run['file']}: {run['scenario']}{where}, {run['trials']:,} trials per arm", ""]
     means = [("metric", "arm", "mean [95% interval]", f"paired change from {run['baseline']}", "in %", "wins")]
-    risks = [("bad tail", "arm", "95th percentile", "99th percentile", "CVaR (worst 5%)", "best", f"trials for +-{100 * run['precision']:g}%")]
+    risks = [
+        (
+            "bad tail",
+            "arm",
+            "95th percentile",
+            "99th percentile",
+            "CVaR (worst 5%)",
+            "best",
+            f"trials for +-{100 * run['precision']:g}%",
+        )
+    ]
     for metric, arm, row in _rows(run):
         changes = (_estimate(row, "change", "+#.3g"), _estimate(row, "change_percent", "+.1f"))
         means.append((metric, arm, _estimate(row, "mean"), *changes, _figure(row.get("win_share"), ".0%")))
@@ -105,7 +124,9 @@ def _run_text(run: Summary) -> str:
             needed = _figure(row["trials_for_mean"], ",.0f")
             needed += f" (change: {_figure(row['trials_for_change'], ',.0f')})" if "change" in row else ""
             tails = (_estimate(row, name, "#.3g") for name in ("p95", "p99", "cvar95"))
-            risks.append((metric, arm, next(tails), next(tails), next(tails), _figure(row["best_share"], ".0%"), needed))
+            risks.append(
+                (metric, arm, next(tails), next(tails), next(tails), _figure(row["best_share"], ".0%"), needed)
+            )
     lines += [*aligned(means), ""] + ([*aligned(risks), ""] if len(risks) > 1 else [])
     lines += [_health(name, arm) for name, arm in run["arms"].items()]
     return "\n".join(lines + [f"note: {note}" for note in run["notes"]])
@@ -114,7 +135,9 @@ def _run_text(run: Summary) -> str:
 def _overview(runs: Sequence[Summary]) -> str:
     rows = [("run", "arm", "cost", "change in %", "feedback error", "change in %", "failed trials")]
     for run in runs:
-        label = point_label(run["point"]) if run["point"] and len({each["scenario"] for each in runs}) == 1 else run["file"]
+        label = (
+            point_label(run["point"]) if run["point"] and len({each["scenario"] for each in runs}) == 1 else run["file"]
+        )
         for name, arm in run["arms"].items():
             cost, error = (
                 (_figure(row["mean"], "#.4g"), _estimate(row, "change_percent", "+.1f"))

@@ -137,7 +137,9 @@ def _check_format(path: Path, file: h5py.File) -> None:
     if str(file.attrs.get("format")) != FORMAT_NAME or not isinstance(version, np.integer):
         raise InputError(f"{path}: this HDF5 file is not a fastbms result")
     if version > FORMAT_VERSION:
-        raise InputError(f"{path}: it has the newer format {version}, and this fastbms reads up to {FORMAT_VERSION}; upgrade fastbms")
+        raise InputError(
+            f"{path}: it has the newer format {version}, and this fastbms reads up to {FORMAT_VERSION}; upgrade fastbms"
+        )
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -145,7 +147,9 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     if not path.is_file():
         if journal_path(path).is_file():
             raise InputError(f"{path}: {unfinished(path)}")
-        raise InputError(f"{path}: " + ("this is a folder; name the .h5 files in it" if path.is_dir() else "no such file"))
+        raise InputError(
+            f"{path}: " + ("this is a folder; name the .h5 files in it" if path.is_dir() else "no such file")
+        )
     if not os.access(path, os.R_OK):
         raise InputError(f"{path}: no permission to read it")
     if not h5py.is_hdf5(path):

@@ -46,7 +46,10 @@ def mean_of(values: Floats) -> Estimate:
     values = _finite(values)
     if values.size < 2:
         return UNKNOWN._replace(value=float(values[0])) if values.size else UNKNOWN
-    mean, half = float(values.mean()), float(stdtrit(values.size - 1, 0.975) * values.std(ddof=1) / math.sqrt(values.size))
+    mean, half = (
+        float(values.mean()),
+        float(stdtrit(values.size - 1, 0.975) * values.std(ddof=1) / math.sqrt(values.size)),
+    )
     return Estimate(mean, mean - half, mean + half)
 
 
@@ -75,7 +78,11 @@ def best_shares(arms: Sequence[Floats], sign: int) -> list[float]:
 def trials_needed(values: Floats, half_width: float) -> float:
     """For the 95% interval of the mean to be this narrow."""
     values = _finite(values)
-    return max(2, math.ceil((_Z * values.std(ddof=1) / half_width) ** 2)) if values.size > 1 and half_width > 0 else math.nan
+    return (
+        max(2, math.ceil((_Z * values.std(ddof=1) / half_width) ** 2))
+        if values.size > 1 and half_width > 0
+        else math.nan
+    )
 
 
 def tail(values: Floats, sign: int) -> dict[str, Estimate]:
@@ -98,5 +105,10 @@ def tail(values: Floats, sign: int) -> dict[str, Estimate]:
         figures(worst[np.sort(random.integers(pool, size=random.binomial(size, pool / size), dtype=np.int32))])
         for _ in range(1000 if size <= 100_000 else 400)
     ]
-    low, high = np.quantile(sign * np.array(resampled), [0.025, 0.975], axis=0) if size >= 20 else np.full((2, 3), np.nan)
-    return {name: Estimate(*map(float, parts)) for name, *parts in zip(names, sign * np.array(figures(worst)), low, high, strict=True)}
+    low, high = (
+        np.quantile(sign * np.array(resampled), [0.025, 0.975], axis=0) if size >= 20 else np.full((2, 3), np.nan)
+    )
+    return {
+        name: Estimate(*map(float, parts))
+        for name, *parts in zip(names, sign * np.array(figures(worst)), low, high, strict=True)
+    }

@@ -35,7 +35,10 @@ def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[s
         if baseline is not None and arm != result.arms[0]:
             compared, scale = statistics.paired(own, baseline, sign), abs(rows[result.arms[0]]["mean"])
             row |= _interval("change", compared.change) | _interval("change_percent", compared.percent)
-            row |= {"win_share": compared.wins, "trials_for_change": statistics.trials_needed(own - baseline, precision * scale)}
+            row |= {
+                "win_share": compared.wins,
+                "trials_for_change": statistics.trials_needed(own - baseline, precision * scale),
+            }
         if risk and (metric in _RISK_METRICS or metric.endswith("_error")):
             for name, estimate in statistics.tail(own, sign).items():
                 row |= _interval(name, estimate)
@@ -47,7 +50,11 @@ def _notes(result: Result) -> list[str]:
     settings, notes = result.scenario.settings, list(result.scenario.notes)
     used = dict.fromkeys(name for arm in settings.arms.values() for name in settings.estimators_of(arm))
     if settings.initial.correlation > 0:
-        notes += [f"{name} treats cells as independent: it ignores initial.correlation" for name in used if name not in _USE_CORRELATION]
+        notes += [
+            f"{name} treats cells as independent: it ignores initial.correlation"
+            for name in used
+            if name not in _USE_CORRELATION
+        ]
     return notes
 
 
@@ -55,7 +62,11 @@ def summarise(result: Result, precision: float = 0.01, risk: bool = True) -> Sum
     arms: dict[str, Summary] = {}
     for name, arm in result.scenario.settings.arms.items():
         counts = result.counts(name)
-        arms[name] = {"controller": arm.controller, "feedback": arm.feedback, "failed_trials": counts.pop("failed_trials", 0)}
+        arms[name] = {
+            "controller": arm.controller,
+            "feedback": arm.feedback,
+            "failed_trials": counts.pop("failed_trials", 0),
+        }
         arms[name] |= {"counts": counts, "metrics": dict.fromkeys(result.metrics(name))}
     for metric in dict.fromkeys(metric for arm in result.arms for metric in result.metrics(arm)):
         for name, row in _metric(result, metric, precision, risk).items():
@@ -78,7 +89,12 @@ def in_sweep_order(results: Sequence[Result]) -> list[Result]:
     """A shell sorts 10 before 2; this sorts the points of one sweep by their values."""
     if len({(result.scenario.name, *result.scenario.point) for result in results}) > 1:
         return list(results)
-    return sorted(results, key=lambda result: [value if isinstance(value, int | float) else math.inf for value in result.scenario.point.values()])
+    return sorted(
+        results,
+        key=lambda result: [
+            value if isinstance(value, int | float) else math.inf for value in result.scenario.point.values()
+        ],
+    )
 
 
 def expanded(paths: Sequence[Path]) -> list[Path]:
@@ -100,6 +116,12 @@ def summarise_files(paths: Sequence[Path], precision: float) -> tuple[list[Summa
     running = [path for path in named if path.name and journal_path(path).is_file()]
     results = [load_result(path) for path in named if path.exists() or path not in running]
     summaries = [summarise(result, precision) for result in in_sweep_order(results)]
-    summaries += [{"file": str(path), "status": "unfinished", "notes": [unfinished(path)], "arms": {}} for path in running]
-    beside = {journal.with_suffix("") for folder in {path.parent for path in named} for journal in folder.glob(f"*.h5{SUFFIX}")}
+    summaries += [
+        {"file": str(path), "status": "unfinished", "notes": [unfinished(path)], "arms": {}} for path in running
+    ]
+    beside = {
+        journal.with_suffix("")
+        for folder in {path.parent for path in named}
+        for journal in folder.glob(f"*.h5{SUFFIX}")
+    }
     return summaries, sorted(beside - set(named))

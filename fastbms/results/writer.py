@@ -78,7 +78,9 @@ def _write_traces(file: h5py.File, batches: Iterable[Batch], count: int) -> None
             return
         traces = {path: values for path, values in sorted(batch.arrays.items()) if is_trace(path)}
         datasets = {
-            path: file.require_dataset(path, (count, *values.shape[1:]), float, chunks=(1, *values.shape[1:]), fletcher32=True)
+            path: file.require_dataset(
+                path, (count, *values.shape[1:]), float, chunks=(1, *values.shape[1:]), fletcher32=True
+            )
             for path, values in traces.items()
         }
         for trial in range(batch.start, min(batch.stop, count)):
@@ -94,10 +96,16 @@ def _write_bands(file: h5py.File, scenario: Scenario, totals: Arrays) -> None:
             if f"{root}/totals/{name}" in totals:
                 mean, square = totals[f"{root}/totals/{name}"] / (FIXED_POINT * good if good else np.nan)
                 _store(file, f"{root}/bands/{name}_mean", scale * mean)
-                _store(file, f"{root}/bands/{name}_std", scale * np.sqrt(np.maximum(square - mean**2, 0) * good / max(good - 1, 1)))
+                _store(
+                    file,
+                    f"{root}/bands/{name}_std",
+                    scale * np.sqrt(np.maximum(square - mean**2, 0) * good / max(good - 1, 1)),
+                )
 
 
-def write_result(path: Path, scenario: Scenario, texts: Mapping[str, str], batches: Callable[[], Iterable[Batch]]) -> None:
+def write_result(
+    path: Path, scenario: Scenario, texts: Mapping[str, str], batches: Callable[[], Iterable[Batch]]
+) -> None:
     """`batches()` yields every trial once, in order. Memory does not grow with the trials."""
     settings = scenario.settings
     with _GuardedFile(path, "w+") as raw:

@@ -36,7 +36,10 @@ def _shave(load: Floats, shaving: Shaving, settings: Settings, notes: list[str])
     """Charge by what the load lacks to its moving mean, scaled down until the stored energy fits the band."""
     groups, hours = settings.cells, settings.step_hours
     capacity = sum(group.count * group.energy for group in groups)
-    start = sum(group.count * group.energy * (settings.initial.soc if group.initial.soc is None else group.initial.soc) for group in groups)
+    start = sum(
+        group.count * group.energy * (settings.initial.soc if group.initial.soc is None else group.initial.soc)
+        for group in groups
+    )
     low, high = (capacity * edge for edge in shaving.soc_band)
     shortfall = moving_mean(load, round(shaving.smoothing_hours / hours)) - load
     swing = np.append(0, np.cumsum(shortfall * hours))
@@ -47,7 +50,9 @@ def _shave(load: Floats, shaving: Shaving, settings: Settings, notes: list[str])
         f"to {(load + share * shortfall).max():.4g} kW with a pack of {capacity:.4g} kWh"
     )
     if abs(schedule[0] - start) > 0.02 * capacity:
-        notes.append(f"the pack starts off the schedule; initial.soc = {schedule[0] / capacity:.2f} would start it on it")
+        notes.append(
+            f"the pack starts off the schedule; initial.soc = {schedule[0] / capacity:.2f} would start it on it"
+        )
     return Demand(np.pad(schedule, (0, settings.horizon - 1), mode="edge"), load, notes)
 
 

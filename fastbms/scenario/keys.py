@@ -14,7 +14,8 @@ _PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|\[(\d+|\*)\]|([^.\[\]"']+?))\s*
 
 def split_key(key: str) -> tuple[str, ...]:
     """`cells.0.count` and `cells[0].count` are the same key. Quotes keep a name with dots together."""
-    parts, at = [], 0
+    parts: list[str] = []
+    at = 0
     while at < len(key) or not parts:
         match = _PART.match(key, at)
         if match is None:
@@ -25,7 +26,9 @@ def split_key(key: str) -> tuple[str, ...]:
 
 
 def join_key(parts: tuple[Any, ...]) -> str:
-    return ".".join(json.dumps(part, ensure_ascii=False) if re.search(r"[.\[\]\s]", str(part)) else str(part) for part in parts)
+    return ".".join(
+        json.dumps(part, ensure_ascii=False) if re.search(r"[.\[\]\s]", str(part)) else str(part) for part in parts
+    )
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

@@ -54,7 +54,9 @@ def _changed(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, An
 
 def _demand_inputs(settings: Settings) -> str:
     groups = [(group.count, group.energy, group.initial.soc) for group in settings.cells]
-    return repr((settings.reference, settings.steps, settings.horizon, settings.step_hours, settings.initial.soc, groups))
+    return repr(
+        (settings.reference, settings.steps, settings.horizon, settings.step_hours, settings.initial.soc, groups)
+    )
 
 
 class _Resolver:
@@ -67,7 +69,9 @@ class _Resolver:
         if stored := source.stored:
             for group, curve in zip(stored.settings.cells, stored.curves, strict=True):
                 self._curves[repr((group.ocv, group.ocv_table))] = curve, []
-            self._demands[_demand_inputs(stored.settings)] = Demand(stored.reference, stored.load_kw, list(stored.notes))
+            self._demands[_demand_inputs(stored.settings)] = Demand(
+                stored.reference, stored.load_kw, list(stored.notes)
+            )
 
     def _read_curve(self, index: int, group: CellGroup) -> tuple[Curve, list[str]]:
         if isinstance(group.ocv, list):
@@ -79,7 +83,10 @@ class _Resolver:
         from fastbms.tables.table import option_names
 
         path = user_path(group.ocv, self._source.folder)
-        with prefixed(f"cells.{index}.ocv"), option_names(OcvOptions.model_fields, f"cells.{index}.ocv_table.{{}}".format):
+        with (
+            prefixed(f"cells.{index}.ocv"),
+            option_names(OcvOptions.model_fields, f"cells.{index}.ocv_table.{{}}".format),
+        ):
             if not path.suffix and not path.exists():
                 raise InputError(f"{group.ocv!r} is neither a file nor a built-in curve ({', '.join(CHEMISTRIES)})")
             points = read_ocv_points(path, group.ocv_table)
@@ -99,7 +106,8 @@ class _Resolver:
         reference, load, demand_notes = self._demands[key]
         capacity = sum(group.count * group.energy for group in settings.cells)
         if reference.min() < 0 or reference.max() > capacity * (1 + 1e-9):
-            notes.append(f"the reference runs from {reference.min():.4g} to {reference.max():.4g}, but the pack holds 0 to {capacity:.4g}")
+            span = f"{reference.min():.4g} to {reference.max():.4g}"
+            notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")
         unique_notes = tuple(dict.fromkeys(notes + demand_notes))
         return Scenario(self._source.name, settings, tuple(curves), reference, load, unique_notes, point, folder)
 
@@ -120,7 +128,11 @@ def load_scenario(source: ScenarioLike = "paper", overrides: Mapping[str, Any] |
 
 def _axes(table: Any, prefix: tuple[str, ...] = ()) -> dict[tuple[str, ...], list[Any]]:
     if isinstance(table, dict):  # an unquoted dotted key arrives as nested tables
-        return {key: values for name, child in table.items() for key, values in _axes(child, prefix + split_key(name)).items()}
+        return {
+            key: values
+            for name, child in table.items()
+            for key, values in _axes(child, prefix + split_key(name)).items()
+        }
     key = join_key(("sweep", *prefix))
     if not prefix or not isinstance(table, list) or not table:
         raise InputError(f'{key}: give each key a list of values, such as "reference.mean" = [3.0, 5.0]')

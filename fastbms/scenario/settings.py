@@ -222,7 +222,9 @@ class Settings(Table):
     reference: Reference = Sine()
     ukf: Ukf = Ukf()
     mhe: Mhe = Mhe()
-    arms: dict[Name, Arm] = Field(default={"linear": Arm(), "dual": Arm(controller="dual")}, min_length=1, max_length=100)
+    arms: dict[Name, Arm] = Field(
+        default={"linear": Arm(), "dual": Arm(controller="dual")}, min_length=1, max_length=100
+    )
 
     @field_validator("reference", mode="before")
     @classmethod

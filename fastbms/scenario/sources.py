@@ -41,7 +41,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
             advice = " Use plain quotes, spaces and minus signs."
         raise InputError(f"{path}: not valid TOML: {error}: {line[:80]!r}.{advice}") from None
     if not encoding.startswith("utf") and not repr(data).isascii():
-        raise InputError(f"{path}: a name or path in it has accents, and the file does not say its code page; save it as UTF-8")
+        raise InputError(
+            f"{path}: a name or path in it has accents, and the file does not say its code page; save it as UTF-8"
+        )
     return data
 
 

@@ -69,10 +69,16 @@ def _homes(key: str) -> Iterator[str]:
 
 def _explain(error: Mapping[str, Any]) -> str:
     location, kind, given = error["loc"], error["type"], error["input"]
-    key = join_key(location[:1] + location[2:] if location[0] == "reference" else tuple(part for part in location if part != "[key]"))
+    key = join_key(
+        location[:1] + location[2:]
+        if location[0] == "reference"
+        else tuple(part for part in location if part != "[key]")
+    )
     if kind == "extra_forbidden":
         home = next(_homes(str(location[-1])), None)
-        return f"{key}: unknown key; " + (f"it belongs at {home}" if home else suggestion(str(location[-1]), _keys_beside(location)))
+        return f"{key}: unknown key; " + (
+            f"it belongs at {home}" if home else suggestion(str(location[-1]), _keys_beside(location))
+        )
     if kind == "missing":
         return f"{key}: missing; add " + ("a [[cells]] table" if key == "cells" else "it")
     if kind.startswith("union_tag"):
@@ -109,7 +115,8 @@ def _size_problems(settings: Settings) -> Iterator[str]:
             yield f"{key}.covariance_constraint: limited to {MAX_CONSTRAINED_VARIABLES:,} cells x horizon; lower one"
     per_trace = settings.steps * cells * sum(3 + 2 * len(settings.estimators_of(arm)) for arm in arms)
     if min(settings.traces, settings.trials) * per_trace > MAX_TRACE_VALUES:
-        yield f"traces: they would pass the limit of {MAX_TRACE_VALUES:,} values; set it to {MAX_TRACE_VALUES // per_trace} or less"
+        most = MAX_TRACE_VALUES // per_trace
+        yield f"traces: they would pass the limit of {MAX_TRACE_VALUES:,} values; set it to {most} or less"
 
 
 def validate(data: Mapping[str, Any]) -> Settings:

@@ -11,7 +11,8 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}(?:(?:,? +|[T_])\d{1,2}(?:[:.h]\d\d| ?[ap]m)[\d:.,+\-a-z ]*)?"
     r"|\d{8}T\d{4,6}(?:Z|[+-][\d:]+)?|\d{1,2}:\d\d(?::\d\d)?(?: ?[ap]m)?"
-    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[- ]?{_MONTH}[-, ]*\d\d|{_MONTH} +\d{{1,2}}\w{{0,2}},? \d\d).*",
+    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[- ]?{_MONTH}[-, ]*\d\d"
+    rf"|{_MONTH} +\d{{1,2}}\w{{0,2}},? \d\d).*",
     re.IGNORECASE,
 )
 

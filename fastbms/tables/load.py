@@ -108,7 +108,10 @@ def _fill_gaps(table: Table, times: Times, series: _Series, start: float, end: f
         clear = np.concatenate([edges[:1], gaps[long].ravel(), edges[-1:]]).reshape(-1, 2)
         fitting = [low for low, high in clear if high - low >= end - start]
         advice = f"Set {{start}} to '{times.spell(fitting[0])}'" if fitting else "Lower steps"
-        raise table.error(f"the window has gaps longer than {longest_hours:g} h: {named(gaps[long & within])}. {advice}, or raise {{max_gap_hours}}")
+        raise table.error(
+            f"the window has gaps longer than {longest_hours:g} h: {named(gaps[long & within])}. "
+            f"{advice}, or raise {{max_gap_hours}}"
+        )
     if within.any():
         table.notes.append(f"filled {within.sum()} short gaps with straight lines: {named(gaps[within])}")
     centres = (edges[:-1] + edges[1:]) / 2
@@ -120,7 +123,9 @@ def read_load(path: Path, options: Profile, steps: int, step_hours: float) -> tu
     table = read_table(path, options.sheet, options.decimal)
     columns = time_columns(table, options)
     if not columns:
-        raise table.error(f"found no dates or times among {listed(table.columns)}. Name their column with {{time_column}}")
+        raise table.error(
+            f"found no dates or times among {listed(table.columns)}. Name their column with {{time_column}}"
+        )
     times, column = read_times(table, columns, options), _load_column(table, columns, options)
     unit = options.unit or _unit(table, column)
     stamps = options.stamps or ("end" if columns[-1].matches(r"\bhe\b|\bend(ing)?\b|\bbis\b") else "start")

@@ -71,7 +71,10 @@ def _soc_column(table: Table, named: list[Column], voltage: Column) -> Column:
         found = [column for column, count in zip(found, shared, strict=True) if count == max(shared)]
     if len(found) > 1 and named:
         values = [table.numbers(column, comma_is_decimal=True) for column in found]
-        if all(np.allclose(each / np.nanmax(each), values[0] / np.nanmax(values[0]), atol=1e-3, equal_nan=True) for each in values):
+        if all(
+            np.allclose(each / np.nanmax(each), values[0] / np.nanmax(values[0]), atol=1e-3, equal_nan=True)
+            for each in values
+        ):
             return found[0]
     if len(found) > 1:
         raise table.error(f"several columns could be the SOC: {listed(found)}. Pick one with {{soc_column}}")
@@ -94,7 +97,9 @@ def _soc_unit(table: Table, column: Column, values: Floats, rising: bool) -> str
             return prefix + "percent"
     candidates = "ah-charged, percent or fraction" if rising else "ah-discharged, dod-percent or dod-fraction"
     trend = "rises" if rising else "falls"
-    raise table.error(f"{column} runs from {low:g} to {high:g} while the voltage {trend}. Set {{soc_unit}} to {candidates}")
+    raise table.error(
+        f"{column} runs from {low:g} to {high:g} while the voltage {trend}. Set {{soc_unit}} to {candidates}"
+    )
 
 
 def _as_fraction(values: Floats, unit: str) -> Floats:
@@ -118,7 +123,9 @@ def _voltage_unit(table: Table, column: Column, values: Floats) -> str:
     raise table.error(f"{column} reaches {high:g}, which leaves its unit open. Set {{voltage_unit}} to V or mV")
 
 
-def _one_curve(table: Table, options: OcvOptions, ways: list[Groups], soc: Floats, voltage: Floats) -> list[NDArray[np.intp]]:
+def _one_curve(
+    table: Table, options: OcvOptions, ways: list[Groups], soc: Floats, voltage: Floats
+) -> list[NDArray[np.intp]]:
     """The rows of one curve, or of two branches to average."""
     if options.where is not None:
         known = {key.replace(" ", "").lower(): rows for groups in ways for key, rows in groups.items()}
@@ -130,7 +137,9 @@ def _one_curve(table: Table, options: OcvOptions, ways: list[Groups], soc: Float
     if groups is None:
         return [np.arange(soc.size)]
     if len(groups) == 2 and options.branch:
-        lower, upper = sorted(groups.values(), key=lambda rows: np.interp(np.median(soc), *_sorted(soc[rows], voltage[rows])))
+        lower, upper = sorted(
+            groups.values(), key=lambda rows: np.interp(np.median(soc), *_sorted(soc[rows], voltage[rows]))
+        )
         return {"charge": [upper], "discharge": [lower], "mean": [lower, upper]}[options.branch]
     also = ", or with {branch} (charge, discharge or mean) if they are branches" if len(groups) == 2 else ""
     raise table.error(f"it holds {len(groups)} curves: {', '.join(map(repr, groups))}. Pick one with {{where}}{also}")
@@ -172,11 +181,14 @@ def _check_shape(table: Table, rows: NDArray[np.intp], soc: Floats, voltage: Flo
 def _trend(x: Floats, y: Floats) -> float:
     """Rank correlation."""
     ranks = [np.searchsorted(np.sort(values), values) for values in (x, y)]
-    return float(np.corrcoef(ranks)[0, 1]) if np.ptp(x) and np.ptp(y) else 0.0
+    return float(np.corrcoef(*ranks).flat[1]) if np.ptp(x) and np.ptp(y) else 0.0
 
 
-def _curves(table: Table, options: OcvOptions, soc_column: Column, voltage_column: Column, notes: list[str]) -> list[tuple[Floats, Floats]]:
-    charge, voltage = (table.numbers(column, comma_is_decimal=True) for column in (soc_column, voltage_column))
+def _curves(
+    table: Table, options: OcvOptions, soc_column: Column, voltage_column: Column, notes: list[str]
+) -> list[tuple[Floats, Floats]]:
+    charge = table.numbers(soc_column, comma_is_decimal=True)
+    voltage = table.numbers(voltage_column, comma_is_decimal=True)
     rows = np.flatnonzero(~np.isnan(charge + voltage))
     if half_filled := np.count_nonzero(np.isnan(charge) != np.isnan(voltage)):
         table.notes.append(f"{half_filled} rows lack the SOC or the voltage and were left out")
@@ -184,7 +196,7 @@ def _curves(table: Table, options: OcvOptions, soc_column: Column, voltage_colum
         raise _not_ocv(table, f"it has {rows.size} complete rows and needs {_FEWEST_POINTS}")
     charge, voltage = charge[rows], voltage[rows]
     voltage_unit = options.voltage_unit or _voltage_unit(table, voltage_column, voltage)
-    voltage = voltage / 1000 if voltage_unit == "mV" else voltage
+    voltage /= 1000 if voltage_unit == "mV" else 1
     ways = list(groupings(table, [soc_column, voltage_column], rows, charge))
     curves = []
     for part in _one_curve(table, options, ways, charge, voltage):
@@ -195,7 +207,9 @@ def _curves(table: Table, options: OcvOptions, soc_column: Column, voltage_colum
         soc = _as_fraction(charge[part], soc_unit)
         _check_shape(table, rows[part], soc, voltage[part])
         curves.append(_sorted(soc, voltage[part]))
-        notes.append(f"SOC: {soc_column}, as {soc_unit}. Voltage: {voltage_column}, in {voltage_unit}. {part.size} rows")
+        notes.append(
+            f"SOC: {soc_column}, as {soc_unit}. Voltage: {voltage_column}, in {voltage_unit}. {part.size} rows"
+        )
         if soc_unit.startswith("ah"):
             table.notes.append(f"the largest amount, {np.abs(charge[part]).max():g}, is taken as the whole capacity")
     return curves
@@ -209,7 +223,11 @@ def read_ocv_points(path: Path, options: OcvOptions) -> OcvPoints:
         unlike_voltage = [column for column in table.numeric if not column.matches(f"{_OCV}|{_NOT_OCV}|^volt")]
         named = [column for column in unlike_voltage if column.matches(_SOC)]
         named = named or [column for column in unlike_voltage if column.matches(f"{_DOD}|{_AMP_HOURS}")]
-    if not named and any(column.holds_dates for column in table.columns) and not any(column.matches(f"{_OCV}|{_VOLTAGE}") for column in table.numeric):
+    if (
+        not named
+        and any(column.holds_dates for column in table.columns)
+        and not any(column.matches(f"{_OCV}|{_VOLTAGE}") for column in table.numeric)
+    ):
         raise _not_ocv(table, "it is a series over time, with no column named as an SOC or a voltage")
     notes = [table.description]
     curves = [

@@ -43,10 +43,17 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
         while index < len(lines):
             span = 1
             if lines[index].count('"') % 2 and re.search(rf'(?:^|{re.escape(separator)})"[^"]*$', lines[index]):
-                span += next((more for more in (1, 2, 3) if "".join(lines[index + more : index + more + 1]).count('"') % 2), 0)
+                span += next(
+                    (more for more in (1, 2, 3) if "".join(lines[index + more : index + more + 1]).count('"') % 2), 0
+                )
             text = " ".join(lines[index : index + span])
             quoted = '"' in text
-            yield index + 1, next(csv.reader([text], delimiter=separator, skipinitialspace=True)) if quoted else text.split(separator)
+            yield (
+                index + 1,
+                next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+                if quoted
+                else text.split(separator),
+            )
             index += span
 
 
@@ -58,7 +65,9 @@ def _score(lines: list[str], separator: str) -> float:
         if len(cells) > 1 and filled:
             values = sum(map(is_value, filled))
             # A word is fine, but a cell that still holds a separator was cut in the wrong place.
-            uncut = sum(not is_value(cell) and re.search(r"\d\s*[;\t|,]|[;\t|,]\s*\d", cell) is not None for cell in filled)
+            uncut = sum(
+                not is_value(cell) and re.search(r"\d\s*[;\t|,]|[;\t|,]\s*\d", cell) is not None for cell in filled
+            )
             score += (min(values, 1) + (values > 1 or len(filled) == 1)) / (1 + 2 * uncut)
     return score
 
@@ -107,7 +116,9 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
                     page.reset_dimensions()
                     texts = ([_cell_text(value) for value in values] for values in page.iter_rows(values_only=True))
                     sheets[page.title] = [
-                        Row(number, cells, bool(_COMMENT.match(cells[0]))) for number, cells in enumerate(texts, 1) if any(cells)
+                        Row(number, cells, bool(_COMMENT.match(cells[0])))
+                        for number, cells in enumerate(texts, 1)
+                        if any(cells)
                     ]
     except Exception as error:  # openpyxl passes on whatever its XML and zip parsers raise
         raise InputError(f"{path}: cannot open it as an .xlsx workbook ({error}); save it as .xlsx or CSV") from None

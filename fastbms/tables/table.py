@@ -111,7 +111,9 @@ class Table:
             return "."
         if comma_is_decimal:
             return ","
-        raise self.error(f"{text!r} could hold a decimal mark or a thousands separator. Set {{decimal}} to '.' or ','", row)
+        raise self.error(
+            f"{text!r} could hold a decimal mark or a thousands separator. Set {{decimal}} to '.' or ','", row
+        )
 
     def numbers(self, column: Column, comma_is_decimal: bool = False) -> Floats:
         """NaN where a value is missing. `comma_is_decimal` settles 3,234 where nothing in the table does."""
@@ -121,7 +123,9 @@ class Table:
                 number = cells.spelled(text)
                 value = cells.to_number(number, mark) if number and number.unit in ("", column.unit) else None
                 if value is None or abs(value) > 1e100:
-                    raise self.error(f"{text[:40]!r} in {column} is not a number like the others; correct or empty it", row)
+                    raise self.error(
+                        f"{text[:40]!r} in {column} is not a number like the others; correct or empty it", row
+                    )
                 values[row] = value
         return values
 
@@ -161,8 +165,11 @@ def _first_data_row(body: list[Row], value_columns: list[int]) -> int:
 
 def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[list[str], Row | None]:
     """The nearest row that names the value columns, joined with the row before if it only gives units."""
+
     def names_columns(row: Row) -> bool:
-        return sum(bool(_cell(row, index)) for index in value_columns) >= max(min(2, len(value_columns)), len(value_columns) // 2)
+        return sum(bool(_cell(row, index)) for index in value_columns) >= max(
+            min(2, len(value_columns)), len(value_columns) // 2
+        )
 
     rows = [row for row in above if names_columns(row) and any(re.search(r"[^\W\d]|%", text) for text in row.cells)]
     rows = [row for row in rows if not row.comment] or rows
@@ -214,7 +221,11 @@ def _refuse_split_numbers(path: Path, data: list[Row], last_above: Row | None, h
     named = len(last_above.cells) if last_above else Counter(map(_filled_width, data)).most_common(1)[0][0]
     for row in data:
         width = _filled_width(row)
-        if width > named and row.cells[width - 1].isdigit() and (header or all(text.isdigit() for text in row.cells[-2:])):
+        if (
+            width > named
+            and row.cells[width - 1].isdigit()
+            and (header or all(text.isdigit() for text in row.cells[-2:]))
+        ):
             raise InputError(
                 f"{path}, line {row.line}: {width} cells where the table has {named}. If its numbers hold commas, "
                 "save it with semicolons or quotes; for a single column, set {decimal} to ','"

@@ -23,7 +23,9 @@ def _target_column(table: Table, times: list[Column], options: Targets) -> Colum
         named = [column for column in found if column.matches(r"target|\bref|energy|stored|setpoint")]
         found = named or [column for column in found if not _counts_rows(table, column)] or found
     if len(found) != 1:
-        raise table.error(f"it is not clear which of {listed(found or table.columns)} holds the targets. Set {{column}}")
+        raise table.error(
+            f"it is not clear which of {listed(found or table.columns)} holds the targets. Set {{column}}"
+        )
     return found[0]
 
 
@@ -41,7 +43,9 @@ def read_targets(path: Path, options: Targets, steps: int, horizon: int, step_ho
         order = np.argsort(seconds, kind="stable")
         position, values = (seconds[order] - seconds.min()) / (3600 * step_hours), values[order]
         if (np.diff(position) == 0).any():
-            raise table.error("this time occurs twice; delete one row, or set {timezone}", order[np.diff(position).argmin() + 1])
+            raise table.error(
+                "this time occurs twice; delete one row, or set {timezone}", order[np.diff(position).argmin() + 1]
+            )
     if position[-1] < steps - 1 - 1e-6:
         raise table.error(f"its targets cover {int(position[-1]) + 1} of {steps} steps; add rows or lower steps")
     note = f"targets from {column}, " + (f"interpolated in time along {times[0]}" if times else "one row per step")

@@ -15,7 +15,9 @@ from fastbms.tables import cells
 from fastbms.tables.table import Column, Table, listed
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?:(?:,? +|[T_])(.*))?")
-_CLOCK = re.compile(r"(\d{1,2})(?:[:.h](\d\d))?(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)? ?([a-z]*) ?(?:([+-])(\d\d?):?(\d\d)?)?", re.I)
+_CLOCK = re.compile(
+    r"(\d{1,2})(?:[:.h](\d\d))?(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)? ?([a-z]*) ?(?:([+-])(\d\d?):?(\d\d)?)?", re.I
+)
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ELAPSED = {r"\b(h|hr|hrs|hours?)\b": 3600.0, r"\b(min|minutes?)\b": 60.0, r"\b(s|sec|seconds?)\b": 1.0}
@@ -36,7 +38,9 @@ def _parse(text: str, day_first: bool, zone_known: bool) -> datetime:
     date = _NUMERIC_DATE.fullmatch(text)
     if date is None:
         with warnings.catch_warnings(action="ignore" if zone_known else "error"):
-            return parser.parse(text, default=datetime(1970, 1, 1), tzinfos={name: 3600 * hours for name, hours in _ZONES.items()})
+            return parser.parse(
+                text, default=datetime(1970, 1, 1), tzinfos={name: 3600 * hours for name, hours in _ZONES.items()}
+            )
     first, second, third = int(date[1]), int(date[3]), int(date[4])
     if len(date[1]) == 4:
         day = datetime(first, second, third)
@@ -50,7 +54,9 @@ def _parse(text: str, day_first: bool, zone_known: bool) -> datetime:
     hours = int(hour) % 12 + 12 * (half[0] in "pP") if half else int(hour)
     moment = day + timedelta(hours=hours, minutes=int(minute or 0), seconds=float(seconds.replace(",", ".") or 0))
     if sign:
-        return moment.replace(tzinfo=timezone(int(sign + "1") * timedelta(hours=int(zone_hours), minutes=int(zone_minutes or 0))))
+        return moment.replace(
+            tzinfo=timezone(int(sign + "1") * timedelta(hours=int(zone_hours), minutes=int(zone_minutes or 0)))
+        )
     if name.upper() in _ZONES:
         return moment.replace(tzinfo=timezone(timedelta(hours=_ZONES[name.upper()])))
     if name and not zone_known:
@@ -74,14 +80,17 @@ def _parse_all(table: Table, texts: list[str], options: FileReference) -> list[d
             furthest = max(furthest, len(moments))
     if not readings:
         raise table.error(
-            f"cannot read {texts[furthest][:40]!r} as a date and time. Correct it, or set {{date_order}} or {{timezone}}", furthest
+            f"cannot read {texts[furthest][:40]!r} as a time. Correct it, or set {{date_order}} or {{timezone}}",
+            furthest,
         )
     if len(readings) == 2 and readings[True] != readings[False]:
         days = {order: np.ptp([moment.toordinal() for moment in moments]) for order, moments in readings.items()}
         if max(days.values()) <= 2 * min(days.values()):
             raise table.error(f"{texts[0]!r} could be day-first or month-first. Set {{date_order}} to one of those", 0)
         day_first = bool(days[True] < days[False])
-        table.notes.append(f"dates were read {'day' if day_first else 'month'}-first, since the other way leaves long holes")
+        table.notes.append(
+            f"dates were read {'day' if day_first else 'month'}-first, since the other way leaves long holes"
+        )
         return readings[day_first]
     return next(iter(readings.values()))
 
@@ -117,12 +126,19 @@ def _counts_from_epoch(table: Table, column: Column) -> bool:
     """Unix time, or a spreadsheet's days."""
     values = table.numbers(column, comma_is_decimal=True)
     steps = np.diff(values)
-    return bool(np.mean(steps > 0) > 0.99 and (1e9 < values[0] < 5e12 or (36_000 < values[0] < 73_000 and np.median(steps) <= 1)))
+    return bool(
+        np.mean(steps > 0) > 0.99
+        and (1e9 < values[0] < 5e12 or (36_000 < values[0] < 73_000 and np.median(steps) <= 1))
+    )
 
 
 def time_columns(table: Table, options: FileReference) -> list[Column]:
     """One column, a date column and a clock column, or none."""
-    clocks = [column for column in table.columns if column.holds_dates and _CLOCK.fullmatch(column.texts[0]) and ":" in column.texts[0]]
+    clocks = [
+        column
+        for column in table.columns
+        if column.holds_dates and _CLOCK.fullmatch(column.texts[0]) and ":" in column.texts[0]
+    ]
     dates = [column for column in table.columns if column.holds_dates and column not in clocks]
     if options.time_column is not None:
         found = [table.pick(options.time_column, "time_column")]
@@ -134,7 +150,12 @@ def time_columns(table: Table, options: FileReference) -> list[Column]:
         found = starts if len(found) == 2 and len(starts) == 1 else found
         if len(found) > 1:
             raise table.error(f"several columns could be the time: {listed(found)}. Pick one with {{time_column}}")
-    if found and found[0] in dates and clocks and all(":" not in text or text.endswith(" 00:00:00") for text in found[0].texts):
+    if (
+        found
+        and found[0] in dates
+        and clocks
+        and all(":" not in text or text.endswith(" 00:00:00") for text in found[0].texts)
+    ):
         return [found[0], clocks[0]]
     return found
 
@@ -152,14 +173,20 @@ def read_times(table: Table, columns: list[Column], options: FileReference) -> T
     else:
         texts = columns[0].texts
         if len(columns) == 2:
-            texts = [f"{date.removesuffix(' 00:00:00')} {clock}" for date, clock in zip(texts, columns[1].texts, strict=True)]
+            texts = [
+                f"{date.removesuffix(' 00:00:00')} {clock}" for date, clock in zip(texts, columns[1].texts, strict=True)
+            ]
         for row, text in enumerate(texts):
             if not cells.is_date(text):
-                raise table.error(f"{text[:40]!r} in {columns[0]} is not a date and time; correct or delete the row", row)
+                raise table.error(
+                    f"{text[:40]!r} in {columns[0]} is not a date and time; correct or delete the row", row
+                )
         moments = _parse_all(table, texts, options)
     stamped = [moment.tzinfo is not None for moment in moments]
     if not options.timezone and any(stamped):
         if not all(stamped):
-            raise table.error("some times name their zone and some do not. Set {timezone} for those", stamped.index(False))
+            raise table.error(
+                "some times name their zone and some do not. Set {timezone} for those", stamped.index(False)
+            )
         zone = min(moments).tzinfo or UTC
     return Times(_seconds(table, moments, zone), zone, columns)

@@ -11,7 +11,8 @@ PART = np.linspace(0.12, 0.93, 30)
 
 
 @pytest.mark.parametrize(
-    "curve", [*map(built_in_curve, CHEMISTRIES), Curve.from_polynomial(np.cos(np.arange(19))), fit_curve(PART, 3 + PART**3)]
+    "curve",
+    [*map(built_in_curve, CHEMISTRIES), Curve.from_polynomial(np.cos(np.arange(19))), fit_curve(PART, 3 + PART**3)],
 )
 def test_kernel_matches_numpy_and_its_own_differences(curve):
     soc = np.append(np.random.default_rng(0).uniform(-0.3, 1.3, 500), [0, 1])

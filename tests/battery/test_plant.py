@@ -13,7 +13,11 @@ CIRCUIT = {"resistance_ohm": 0.03, "rc_resistance_ohm": 0.02, "rc_time_constant_
 def test_a_step_follows_the_model():
     pack, random = pack_of(scenario("uneven")), np.random.default_rng(0)
     plant = Plant(pack, random.normal(size=(5, pack.size, 30)))
-    before, current, normals = plant.soc.copy(), random.normal(size=(pack.size, 30)), random.normal(size=(2, pack.size, 30))
+    before, current, normals = (
+        plant.soc.copy(),
+        random.normal(size=(pack.size, 30)),
+        random.normal(size=(2, pack.size, 30)),
+    )
     plant.move(current, normals)
     soc = np.clip(before.T + pack.cells.gain * current.T + np.sqrt(pack.cells.process_variance) * normals[0].T, 0, 1)
     np.testing.assert_allclose(plant.soc.T, soc, atol=1e-14)
@@ -58,7 +62,12 @@ def test_cells_differ_from_trial_to_trial_as_asked():
 
 def test_estimators_subtract_the_nominal_overpotential():
     short = {"trials": 4, "steps": 6, "estimators": ["ukf", "mhe", "bayes"]}
-    plain, circuit = run("uneven", short), run("uneven", short | {f"cells.*.{key}": value for key, value in CIRCUIT.items()})
+    plain, circuit = (
+        run("uneven", short),
+        run("uneven", short | {f"cells.*.{key}": value for key, value in CIRCUIT.items()}),
+    )
     assert np.abs(plain.trace("dual", "voltage") - circuit.trace("dual", "voltage")).max() > 0.02
     for name in ("ekf", "ukf", "mhe", "bayes"):
-        np.testing.assert_allclose(plain.trace("dual", f"{name}/mean"), circuit.trace("dual", f"{name}/mean"), atol=1e-7)
+        np.testing.assert_allclose(
+            plain.trace("dual", f"{name}/mean"), circuit.trace("dual", f"{name}/mean"), atol=1e-7
+        )

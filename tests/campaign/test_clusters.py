@@ -11,14 +11,29 @@ import fastbms
 from fastbms.campaign import batch_queue, pools, task
 from tests.helpers import ROOT, command
 
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 
 
 @contextlib.contextmanager
 def worker(address, folder, prelude=""):
     script = f"{prelude}\nfrom distributed.cli.dask_worker import main; main()"
-    options = ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with subprocess.Popen([sys.executable, "-c", script, address, *options], cwd=folder, stderr=subprocess.DEVNULL) as process:
+    options = [
+        "--host",
+        "127.0.0.1",
+        "--nthreads",
+        "1",
+        "--no-nanny",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-c", script, address, *options], cwd=folder, stderr=subprocess.DEVNULL
+    ) as process:
         try:
             yield
         finally:
@@ -27,8 +42,13 @@ def worker(address, folder, prelude=""):
 
 def test_a_users_threaded_client_with_bounded_tasks(paper_run, tmp_path, monkeypatch):
     flying, submit = [], pools.DaskPool.submit
-    monkeypatch.setattr(pools.DaskPool, "submit", lambda self, *given: (submit(self, *given), flying.append(len(self._flying))))
-    with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **LOOPBACK) as cluster, Client(cluster) as client:
+    monkeypatch.setattr(
+        pools.DaskPool, "submit", lambda self, *given: (submit(self, *given), flying.append(len(self._flying)))
+    )
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
         result = fastbms.run("paper", tmp_path / "x.h5", client=client, progress=False)
         assert client.status == "running"
     assert result.path.read_bytes() == paper_run.path.read_bytes()
@@ -50,7 +70,10 @@ def test_a_scheduler_is_waited_on_and_its_workers_need_no_files(tmp_path):
 
 @pytest.mark.parametrize(
     ("prelude", "reason"),
-    [("import fastbms.version as v; v.__version__ = '9.9'", "it has fastbms 9.9"), ("import sys; sys.modules['fastbms'] = None", "not installed")],
+    [
+        ("import fastbms.version as v; v.__version__ = '9.9'", "it has fastbms 9.9"),
+        ("import sys; sys.modules['fastbms'] = None", "not installed"),
+    ],
 )
 def test_a_worker_with_another_version_is_refused(cli, tmp_path, prelude, reason):
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster, worker(cluster.scheduler_address, tmp_path, prelude):
@@ -65,7 +88,14 @@ def test_a_task_checks_the_version_too():
 
 @pytest.mark.parametrize(
     ("system", "walltime", "seconds"),
-    [("slurm", "1-02:00:00", 93_600), ("slurm", "2-12", 216_000), ("slurm", 30, 1800), ("slurm", "05:30", 330), ("lsf", "02:30", 9000), ("pbs", 600, 600)],
+    [
+        ("slurm", "1-02:00:00", 93_600),
+        ("slurm", "2-12", 216_000),
+        ("slurm", 30, 1800),
+        ("slurm", "05:30", 330),
+        ("lsf", "02:30", 9000),
+        ("pbs", 600, 600),
+    ],
 )
 def test_walltimes(system, walltime, seconds):
     assert batch_queue.walltime_seconds(system, walltime) == seconds

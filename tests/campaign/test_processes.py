@@ -64,7 +64,10 @@ def test_a_run_killed_at_several_moments(tmp_path, undisturbed):
             seen, orphans = trials_kept(out), workers_of(process)
             (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
             assert process.wait(60) == (-how if how == signal.SIGKILL else 130)
-            wait_until(lambda orphans=orphans: not any(each.is_running() and each.status() != "zombie" for each in orphans), seconds=30)
+            wait_until(
+                lambda orphans=orphans: not any(each.is_running() and each.status() != "zombie" for each in orphans),
+                seconds=30,
+            )
             assert how == signal.SIGKILL or "Traceback" not in process.stderr.read()
         kept = trials_kept(out)
         assert all(path.read_bytes() == undisturbed for path in tmp_path.glob("*.h5"))
@@ -98,7 +101,15 @@ def test_a_full_disk(tmp_path, undisturbed):
 
 def test_a_file_size_limit(tmp_path, undisturbed):
     out = tmp_path / "x.h5"
-    limited = call("run", "--out", out, "--workers", 2, *STUDY, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000,) * 2))
+    limited = call(
+        "run",
+        "--out",
+        out,
+        "--workers",
+        2,
+        *STUDY,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000,) * 2),
+    )
     assert_stops_cleanly(limited, out)
     assert call("run", "--out", out, "--workers", 1, *STUDY).returncode == 0
     assert out.read_bytes() == undisturbed

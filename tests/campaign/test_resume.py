@@ -62,7 +62,14 @@ def test_progress_cut_at_any_byte_resumes_to_the_same_file(cli, computed):
     cli(*arguments)
     assert computed == list(range(12_000))
     whole = Path("x.h5").read_bytes()
-    for damaged in (b"", progress[:7], progress[:300], progress[:-1], progress[:-9] + b"wrong!!!!", progress + bytes(100)):
+    for damaged in (
+        b"",
+        progress[:7],
+        progress[:300],
+        progress[:-1],
+        progress[:-9] + b"wrong!!!!",
+        progress + bytes(100),
+    ):
         Path("x.h5").unlink()
         journal_path(Path("x.h5")).write_bytes(damaged)
         cli(*arguments)
@@ -77,7 +84,10 @@ def test_another_scenario_or_file_is_never_overwritten_unasked(cli, computed):
     arguments = ("--trials", 3, "--set", "cells.0.ocv=cell.csv", *SMALL)
     cli("run", "--out", "x.h5", *arguments)
     before = Path("x.h5").read_bytes()
-    assert "cost.current is 0.1 there and 0.2 here" in cli("run", "--out", "x.h5", *arguments, "--set", "cost.current=0.2", code=2).output
+    assert (
+        "cost.current is 0.1 there and 0.2 here"
+        in cli("run", "--out", "x.h5", *arguments, "--set", "cost.current=0.2", code=2).output
+    )
     Path("cell.csv").write_text("SOC,OCV\n0,3\n0.5,3.5\n1,4\n")
     assert "OCV data differs" in cli("run", "--out", "x.h5", *arguments, code=2).output
     assert "--overwrite" in cli("run", "--out", "cell.csv", *arguments, code=2).output

@@ -62,7 +62,9 @@ def slurm():
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack, pytest.MonkeyPatch.context() as patch:
         folder, host = Path(name), socket.gethostname().split(".")[0]
         folder.chmod(0o755)
-        (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder, ports=(free_port(), free_port())))
+        (folder / "slurm.conf").write_text(
+            CONFIGURATION.format(host=host, folder=folder, ports=(free_port(), free_port()))
+        )
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
@@ -84,14 +86,18 @@ def slurm():
         ask("scancel", "--partition=test")
 
 
-@pytest.mark.parametrize(("cores", "jobs", "trials", "cancel"), [(1, 2, 15_000, True), (2, 1, 35_000, False)], ids=["cancelled", "retired"])
+@pytest.mark.parametrize(
+    ("cores", "jobs", "trials", "cancel"), [(1, 2, 15_000, True), (2, 1, 35_000, False)], ids=["cancelled", "retired"]
+)
 def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, trials, cancel):
     options = ["--trials", str(trials), "--set", "sweep.reference.mean=[3,4,5,6]"]
     assert call("sweep", "--out", tmp_path / "local", *options).returncode == 0
     (tmp_path / "jobqueue.yaml").write_text(JOBQUEUE.format(folder=tmp_path, cores=cores, jobs=jobs))
     line = ["make", "sweep", "CLUSTER=slurm", f"OUT={tmp_path}/slurm", f"ARGS={' '.join(options)}"]
     environment = os.environ | {"DASK_CONFIG": str(tmp_path / "jobqueue.yaml"), "MAKEFLAGS": ""}
-    with subprocess.Popen(line, cwd=ROOT, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        line, cwd=ROOT, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as process:
         wait_until(lambda: trials_kept(tmp_path / "slurm" / "paper_reference.mean=3.h5") > 6000, process)
         if cancel:
             slurm("scancel", slurm("squeue", "--noheader", "--states=running", "--format=%i")[0])

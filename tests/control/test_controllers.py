@@ -26,7 +26,9 @@ def test_whole_plans_match_the_naive_qp(name, kind):
     pack, random = pack_of(study), np.random.default_rng(5)
     means, variances = random.uniform(0.02, 0.98, (3, pack.size)), random.uniform(0.01, 0.2, (3, pack.size))
     covariances = [random_covariance(random, pack.size) if kind == "full" else np.diag(row) for row in variances]
-    plans, _ = planned(study, "linear" if kind == "linear" else "dual", 3, means, covariances if kind == "full" else variances)
+    plans, _ = planned(
+        study, "linear" if kind == "linear" else "dual", 3, means, covariances if kind == "full" else variances
+    )
     targets, changed = study.reference[4 : 4 + study.settings.horizon], False
     for plan, mean, covariance in zip(plans, means, covariances, strict=True):
         expected = naive.best_plan(pack, mean, targets, None if kind == "linear" else covariance, kind == "constrained")
@@ -43,7 +45,9 @@ def test_cuts_keep_a_full_covariance_positive(solver):
     for constrained in (False, True):
         study = scenario("uneven", {"arms.dual.covariance_constraint": constrained}, solver=solver)
         cases = zip(means, covariances, planned(study, "dual", 0, means, covariances)[0], strict=True)
-        least[constrained] = min(np.linalg.eigvalsh(naive.affine_covariances(pack, *case)(plan)).min() for *case, plan in cases)
+        least[constrained] = min(
+            np.linalg.eigvalsh(naive.affine_covariances(pack, *case)(plan)).min() for *case, plan in cases
+        )
     assert least[False] < -0.01
     assert least[True] > -1e-4
 
@@ -56,7 +60,9 @@ def test_soc_limits_win_over_the_covariance_constraint():
 
 @pytest.mark.parametrize("solver", ["auto", "proxqp"])
 def test_an_estimate_outside_its_limits_is_steered_back(solver):
-    study = scenario("paper", {"cells.*.soc_min": 0.45, "cells.*.soc_max": 0.55, "cells.2.current_max_a": 0.0}, solver=solver)
+    study = scenario(
+        "paper", {"cells.*.soc_min": 0.45, "cells.*.soc_max": 0.55, "cells.2.current_max_a": 0.0}, solver=solver
+    )
     mean = np.array([[0.0, 1.0, 0.5, 0.4, 0.6, 0.5, 0.1, 0.9, 0.5]])
     (plan,), controller = planned(study, "dual", 0, mean, np.full((1, 9), 0.05))
     np.testing.assert_allclose(plan[0, [0, 1, 6, 7]], [0.5, -0.5, 0, -0.5], atol=1e-7)
@@ -78,12 +84,16 @@ def test_nonlinear_is_stationary_and_as_good_as_scipy(full):
 
         def objective(flat, mean=mean, covariance=covariance):
             moves = flat.reshape(3, 5)
-            return naive.plan_cost(pack, mean, moves, targets) + naive.variance_cost(pack, naive.exact_covariances(pack, mean, covariance, moves))
+            return naive.plan_cost(pack, mean, moves, targets) + naive.variance_cost(
+                pack, naive.exact_covariances(pack, mean, covariance, moves)
+            )
 
         rows, bounds, lowest, highest = naive.limits(pack, mean, 3)
         within = {"type": "ineq", "fun": lambda flat, rows=rows, bounds=bounds: bounds - rows @ flat}
         from_ours, from_start = (
-            minimize(objective, start.ravel(), method="SLSQP", bounds=np.c_[lowest, highest], constraints=within, tol=1e-11)
+            minimize(
+                objective, start.ravel(), method="SLSQP", bounds=np.c_[lowest, highest], constraints=within, tol=1e-11
+            )
             for start in (plan, naive.best_plan(pack, mean, targets))
         )
         assert objective(plan.ravel()) < from_ours.fun + 1e-6
@@ -93,11 +103,15 @@ def test_nonlinear_is_stationary_and_as_good_as_scipy(full):
     assert max(gaps) < 0.02  # the problem has several local minima
 
 
-@pytest.mark.parametrize(("name", "sensor", "mu", "s"), [("li-s", 0.02, 0.55, 0.25), ("li-ion", 0.02, 0.1, 0.15), ("lfp", 4e-6, 0.68, 0.03)])
+@pytest.mark.parametrize(
+    ("name", "sensor", "mu", "s"), [("li-s", 0.02, 0.55, 0.25), ("li-ion", 0.02, 0.1, 0.15), ("lfp", 4e-6, 0.68, 0.03)]
+)
 def test_the_outlook_matches_simulated_readings(name, sensor, mu, s):
     curve, random = scenario("paper", {"cells.*.ocv": name}).curves[0], np.random.default_rng(0)
     soc = np.clip(mu + s * random.normal(size=3000), 0, 1)
-    weights = np.exp(-0.5 * np.subtract.outer(curve(soc) + np.sqrt(sensor) * random.normal(size=3000), curve(soc)) ** 2 / sensor)
+    weights = np.exp(
+        -0.5 * np.subtract.outer(curve(soc) + np.sqrt(sensor) * random.normal(size=3000), curve(soc)) ** 2 / sensor
+    )
     weights /= weights.sum(axis=1, keepdims=True)
     found = np.zeros((3, 3))
     numba.njit(lambda *given: outlook.look_up(*given))(outlook.outlook_table(curve, sensor), mu, s**2, found)
@@ -122,6 +136,11 @@ def test_the_slope_of_beliefs_cost_matches_finite_differences():
 
 
 def test_belief_beats_linear_on_an_uneven_pack():
-    result = run("uneven", trials=1000, estimators=[], arms={name: {"controller": name, "feedback": "bayes"} for name in ("linear", "belief")})
+    result = run(
+        "uneven",
+        trials=1000,
+        estimators=[],
+        arms={name: {"controller": name, "feedback": "bayes"} for name in ("linear", "belief")},
+    )
     assert fastbms.compare(result, "belief").change.high < 0
     assert fastbms.compare(result, "belief", metric="bayes_error").change.high < 0

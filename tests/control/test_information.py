@@ -30,5 +30,8 @@ def test_a_and_b_match_finite_differences(name, rank):
 def test_the_per_cell_shortcut_agrees_with_the_full_path(controller):
     study, random = scenario("uneven", arms={"a": {"controller": controller}}), np.random.default_rng(1)
     mean, variance = random.uniform(0.2, 0.9, (6, 5)), random.uniform(0.01, 0.1, (6, 5))
-    shortcut, full = planned(study, "a", 2, mean, variance)[0], planned(study, "a", 2, mean, [np.diag(row) for row in variance])[0]
+    shortcut, full = (
+        planned(study, "a", 2, mean, variance)[0],
+        planned(study, "a", 2, mean, [np.diag(row) for row in variance])[0],
+    )
     np.testing.assert_allclose(shortcut, full, atol=1e-9 if controller == "dual" else 1e-3)

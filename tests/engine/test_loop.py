@@ -22,10 +22,15 @@ EVERYTHING = {
 def test_metrics_and_totals_follow_from_the_traces():
     result = run("uneven", trials=7, estimators=["ukf"])
     pack, reference = pack_of(result.scenario), result.scenario.reference[:20]
-    soc, current, mean, variance = (result.trace("dual", name) for name in ("soc", "current", "ukf/mean", "ukf/variance"))
+    soc, current, mean, variance = (
+        result.trace("dual", name) for name in ("soc", "current", "ukf/mean", "ukf/variance")
+    )
     aimed, stored = soc + pack.cells.gain * current, soc @ pack.cells.energy
     expected = {
-        "cost": [[naive.stage(pack, *step) for step in zip(*trial, reference, strict=True)] for trial in zip(soc, current, strict=True)],
+        "cost": [
+            [naive.stage(pack, *step) for step in zip(*trial, reference, strict=True)]
+            for trial in zip(soc, current, strict=True)
+        ],
         "tracking_cost": 1.7 * (stored - reference) ** 2,
         "ukf_error": np.linalg.norm(mean - soc, axis=2),
         "ukf_coverage": (np.abs(mean - soc) <= 2 * np.sqrt(variance)).mean(axis=2),
@@ -36,14 +41,18 @@ def test_metrics_and_totals_follow_from_the_traces():
     for name, per_step in expected.items():
         np.testing.assert_allclose(result.values("dual", name), np.mean(per_step, axis=1), rtol=1e-12, err_msg=name)
     np.testing.assert_allclose(result.band("dual"), (stored.mean(axis=0), stored.std(axis=0, ddof=1)), atol=1e-7)
-    np.testing.assert_allclose(result.occupancy("dual")[0], np.histogram(soc[:, :, :2], 50, (0, 1))[0] / soc[:, :, :2].size)
+    np.testing.assert_allclose(
+        result.occupancy("dual")[0], np.histogram(soc[:, :, :2], 50, (0, 1))[0] / soc[:, :, :2].size
+    )
     assert (mean[:, 0] == pack.initial_soc).all()
 
 
 def test_the_peak_reduction_follows_from_the_currents():
     result = run("lfp-site", {"cells.0.current_bias_spread_a": 0, "cells.0.efficiency": 0.9}, trials=4, steps=96)
     load, power = result.scenario.load_kw, result.trace("dual", "current").sum(axis=2) * 26.9 / 280
-    np.testing.assert_allclose(result.values("dual", "peak_reduction_kw"), load.max() - (load + power).max(axis=1), atol=1e-9)
+    np.testing.assert_allclose(
+        result.values("dual", "peak_reduction_kw"), load.max() - (load + power).max(axis=1), atol=1e-9
+    )
     np.testing.assert_allclose(result.band("dual", "power")[0], power.mean(axis=0), atol=1e-6)
 
 
@@ -70,7 +79,9 @@ def test_arms_and_points_share_their_noise():
 def test_a_trial_is_the_same_to_the_bit_in_any_batch(name, overrides):
     setup = Setup(scenario(name, overrides), Plugins())
     whole = run_trials(setup, 0, 37).arrays
-    parts = merge(sorted([run_trials(setup, *span) for span in [(18, 37), (0, 1), (1, 18)]], key=lambda batch: batch.start)).arrays
+    parts = merge(
+        sorted([run_trials(setup, *span) for span in [(18, 37), (0, 1), (1, 18)]], key=lambda batch: batch.start)
+    ).arrays
     assert whole.keys() == parts.keys()
     for path in whole:
         np.testing.assert_array_equal(whole[path], parts[path], err_msg=path)
@@ -102,11 +113,20 @@ def test_an_estimator_that_ignores_correlation_says_so():
     assert notes == ["mhe treats cells as independent: it ignores initial.correlation"]
 
 
-@pytest.mark.parametrize(("controller", "feedback"), [("dual", "ekf"), ("belief", "bayes"), ("nonlinear", "mhe"), ("dual", "ukf")])
+@pytest.mark.parametrize(
+    ("controller", "feedback"), [("dual", "ekf"), ("belief", "bayes"), ("nonlinear", "mhe"), ("dual", "ukf")]
+)
 def test_stepping_equals_the_batch_engine(controller, feedback):
-    study = scenario("uneven", {"cells.0.resistance_ohm": 0.05}, trials=3, arms={"a": {"controller": controller, "feedback": feedback}})
+    study = scenario(
+        "uneven",
+        {"cells.0.resistance_ohm": 0.05},
+        trials=3,
+        arms={"a": {"controller": controller, "feedback": feedback}},
+    )
     result, pack = fastbms.run(study, workers=1, progress=False), fastbms.LivePack(study, "a")
-    current, voltage, mean, variance = (result.trace("a", name)[2] for name in ("current", "voltage", f"{feedback}/mean", f"{feedback}/variance"))
+    current, voltage, mean, variance = (
+        result.trace("a", name)[2] for name in ("current", "voltage", f"{feedback}/mean", f"{feedback}/variance")
+    )
     steps = [pack.start()]
     for reading in voltage:
         steps.append(pack.step(reading, steps[-1].current_a))
@@ -115,17 +135,26 @@ def test_stepping_equals_the_batch_engine(controller, feedback):
 
 def test_a_live_pack_refuses_bad_input_without_changing():
     pack, twin, reading = fastbms.LivePack("paper", "dual"), fastbms.LivePack("paper", "dual"), [np.nan] + [0.3] * 8
-    for voltage, current, message in [([0.3] * 8, [0] * 9, "shape"), (reading, [np.nan] * 9, "finite"), ([np.inf] * 9, [0] * 9, "finite")]:
+    for voltage, current, message in [
+        ([0.3] * 8, [0] * 9, "shape"),
+        (reading, [np.nan] * 9, "finite"),
+        ([np.inf] * 9, [0] * 9, "finite"),
+    ]:
         with pytest.raises(fastbms.InputError, match=message):
             pack.step(voltage, current)
     step = pack.step(reading, [0.22] * 9)
     np.testing.assert_array_equal(step, twin.step(reading, [0.22] * 9))
     assert (step.soc[0], step.soc_std[0] ** 2) == pytest.approx((0.2, 0.12))
-    assert pack.step(reading, [0] * 9, targets=[0] * 7).current_a.sum() < 0 < twin.step(reading, [0] * 9).current_a.sum()
+    assert (
+        pack.step(reading, [0] * 9, targets=[0] * 7).current_a.sum() < 0 < twin.step(reading, [0] * 9).current_a.sum()
+    )
 
 
 def test_a_live_pack_goes_past_the_scenario_only_with_a_reference():
-    short, long, site = (fastbms.LivePack(scenario(name, steps=steps), "dual") for name, steps in [("paper", 2), ("paper", 50), ("lfp-site", 2)])
+    short, long, site = (
+        fastbms.LivePack(scenario(name, steps=steps), "dual")
+        for name, steps in [("paper", 2), ("paper", 50), ("lfp-site", 2)]
+    )
     for _ in range(5):
         np.testing.assert_allclose(short.step([0.5] * 9, [0] * 9), long.step([0.5] * 9, [0] * 9), atol=1e-12)
     with pytest.raises(fastbms.InputError, match="pass targets"):

@@ -14,7 +14,9 @@ def test_philox_gives_the_published_answers():
 
 def test_the_streams_are_independent_standard_normals():
     noise = Noise(7, 0, 100_000, 2)
-    streams = np.concatenate([noise.at_start(), noise.at_step(0).copy(), noise.at_step(1).copy(), Noise(8, 0, 100_000, 2).at_step(0)])
+    streams = np.concatenate(
+        [noise.at_start(), noise.at_step(0).copy(), noise.at_step(1).copy(), Noise(8, 0, 100_000, 2).at_step(0)]
+    )
     streams = streams.reshape(-1, 100_000)
     assert stats.kstest(streams.ravel(), "norm").pvalue > 0.01
     assert abs(np.mean(np.abs(streams) > 3.5) / (2 * stats.norm.sf(3.5)) - 1) < 0.1

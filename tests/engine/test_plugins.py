@@ -19,12 +19,23 @@ def returning(make):
 
 
 def run_with(arm, out=None, workers=1, **plugins):
-    return fastbms.run("paper", out, overrides={"trials": 20, "steps": 4, "arms": {"a": arm}}, workers=workers, progress=False, **plugins)
+    return fastbms.run(
+        "paper",
+        out,
+        overrides={"trials": 20, "steps": 4, "arms": {"a": arm}},
+        workers=workers,
+        progress=False,
+        **plugins,
+    )
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
-    [(lambda shape: np.zeros(shape[1]), r"shape \(9,\)"), (lambda shape: np.full(shape, np.nan), "NaN for cell 0"), (lambda _: None, "NoneType")],
+    [
+        (lambda shape: np.zeros(shape[1]), r"shape \(9,\)"),
+        (lambda shape: np.full(shape, np.nan), "NaN for cell 0"),
+        (lambda _: None, "NoneType"),
+    ],
 )
 def test_a_bad_current_is_named(make, message):
     with pytest.raises(fastbms.InputError, match=f"controller 'mine' at step 0 .*{message}"):
@@ -46,7 +57,11 @@ def test_a_bad_estimate_is_named(make, message):
 
 def test_an_error_on_a_worker_reaches_the_user():
     with pytest.raises(fastbms.InputError, match="NaN"):
-        run_with({"controller": "mine"}, workers=2, controllers={"mine": returning(lambda shape: np.full(shape, np.nan if shape[0] > 1 else 0))})
+        run_with(
+            {"controller": "mine"},
+            workers=2,
+            controllers={"mine": returning(lambda shape: np.full(shape, np.nan if shape[0] > 1 else 0))},
+        )
 
 
 def test_currents_past_the_limits_are_clipped_and_counted():

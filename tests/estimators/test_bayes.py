@@ -9,7 +9,9 @@ from tests.helpers import pack_of, run, scenario
 
 def one_cell(ocv, soc, variance, process, sensor):
     noise = {"process_variance": process, "voltage_variance": sensor}
-    return pack_of(scenario(cells=[{"ocv": ocv, "capacity_ah": 1.0}], initial={"soc": soc, "variance": variance}, noise=noise))
+    return pack_of(
+        scenario(cells=[{"ocv": ocv, "capacity_ah": 1.0}], initial={"soc": soc, "variance": variance}, noise=noise)
+    )
 
 
 def filtered(estimator, currents, readings):
@@ -54,19 +56,28 @@ def test_moving_adds_no_numerical_diffusion(process):
 
 
 # The drift drags the belief a hundred standard deviations, far past what the lattice first held.
-@pytest.mark.parametrize(("process", "drift", "allowed"), [(1e-9, 0.0, 0.02), (0.0, 3e-4, 0.02), (1e-7, 3e-4, 0.02), (1e-9, 3e-4, 0.6)])
+@pytest.mark.parametrize(
+    ("process", "drift", "allowed"), [(1e-9, 0.0, 0.02), (0.0, 3e-4, 0.02), (1e-7, 3e-4, 0.02), (1e-9, 3e-4, 0.6)]
+)
 def test_on_a_straight_curve_it_is_the_kalman_filter_even_when_readings_drift_off(process, drift, allowed):
     pack = one_cell([1.0], 0.4, 1e-3, process, 1e-5)
     readings = 0.41 + drift * np.arange(200) + np.random.default_rng(0).normal(0, 3e-3, 200)
-    (mean, deviation), (expected_mean, expected_deviation) = (filtered(kind(pack, 1), np.zeros(200), readings) for kind in (Bayes, PerCellEkf))
+    (mean, deviation), (expected_mean, expected_deviation) = (
+        filtered(kind(pack, 1), np.zeros(200), readings) for kind in (Bayes, PerCellEkf)
+    )
     assert (np.abs(mean - expected_mean) < allowed * expected_deviation).all()
     np.testing.assert_allclose(deviation, expected_deviation, rtol=0.02)
 
 
-@pytest.mark.parametrize("overrides", [{}, {"cells.*.ocv": "lfp", "noise": {"process_variance": 1e-7, "voltage_variance": 1e-6}}])
+@pytest.mark.parametrize(
+    "overrides", [{}, {"cells.*.ocv": "lfp", "noise": {"process_variance": 1e-7, "voltage_variance": 1e-6}}]
+)
 def test_it_is_the_floor_and_its_uncertainty_is_honest(overrides):
     result = run("paper", overrides, trials=150, estimators=["ukf", "mhe", "bayes"], arms={"a": {}})
-    assert all(result.values("a", "bayes_error").mean() < result.values("a", f"{name}_error").mean() for name in ("ekf", "ukf", "mhe"))
+    assert all(
+        result.values("a", "bayes_error").mean() < result.values("a", f"{name}_error").mean()
+        for name in ("ekf", "ukf", "mhe")
+    )
     assert 0.94 < result.values("a", "bayes_coverage").mean() < 0.975
 
 
@@ -80,4 +91,9 @@ def test_wild_input_never_breaks_the_belief():
         for _ in range(25):
             current = random.normal(size=(1, 8)) * 10 ** random.uniform(-6, 1, 8)
             estimator.update(current, pack.curve_of_cell[0](random.uniform(-0.2, 1.2, (1, 8))))
-            assert ((estimator.mean >= 0) & (estimator.mean <= 1) & (estimator.variance >= 0) & (estimator.variance <= 0.2501)).all()
+            assert (
+                (estimator.mean >= 0)
+                & (estimator.mean <= 1)
+                & (estimator.variance >= 0)
+                & (estimator.variance <= 0.2501)
+            ).all()

@@ -10,11 +10,17 @@ from tests.helpers import arrays_of, pack_of, scenario
 
 def history(study, trials=3):
     arrays = arrays_of(study, 0, trials)
-    return [np.ascontiguousarray(arrays[f"arms/dual/trace/{name}"].transpose(1, 2, 0)) for name in ("current", "voltage")]
+    return [
+        np.ascontiguousarray(arrays[f"arms/dual/trace/{name}"].transpose(1, 2, 0)) for name in ("current", "voltage")
+    ]
 
 
 def covariance_of(estimator, lane):
-    return np.diag(estimator.variance[:, lane]) if estimator.covariance is None else estimator.covariance[:, :, lane].copy()
+    return (
+        np.diag(estimator.variance[:, lane])
+        if estimator.covariance is None
+        else estimator.covariance[:, :, lane].copy()
+    )
 
 
 def assert_follows(study, name, oracle_step, tolerance):
@@ -22,7 +28,9 @@ def assert_follows(study, name, oracle_step, tolerance):
     estimator = ESTIMATORS[name](pack, 3)
     for current, voltage in zip(*history(study), strict=True):
         expected = [
-            oracle_step(pack, estimator.mean[:, lane].copy(), covariance_of(estimator, lane), current[:, lane], voltage[:, lane])
+            oracle_step(
+                pack, estimator.mean[:, lane].copy(), covariance_of(estimator, lane), current[:, lane], voltage[:, lane]
+            )
             for lane in range(3)
         ]
         estimator.update(current, voltage)
@@ -42,7 +50,9 @@ def filterpy_ekf(pack, mean, covariance, current, voltage):
 
 
 def filterpy_ukf(points, curve, mean, covariance, move, voltage, process, sensor):
-    kf = kalman.UnscentedKalmanFilter(mean.size, mean.size, 1, curve, lambda x, _: x + move, kalman.MerweScaledSigmaPoints(mean.size, *points))
+    kf = kalman.UnscentedKalmanFilter(
+        mean.size, mean.size, 1, curve, lambda x, _: x + move, kalman.MerweScaledSigmaPoints(mean.size, *points)
+    )
     kf.x, kf.P, kf.Q, kf.R = mean, covariance, np.diag(process), np.diag(sensor)
     kf.predict()
     kf.update(voltage)
@@ -55,11 +65,15 @@ def test_ekf_matches_filterpy(name, correlation):
     assert_follows(scenario(name, {"initial.correlation": correlation}, steps=20), "ekf", filterpy_ekf, 1e-9)
 
 
-@pytest.mark.parametrize(("name", "correlation", "points"), [("paper", 0.0, (0.01, 2, 0)), ("uneven", 0.5, (0.7, 1.5, 1))])
+@pytest.mark.parametrize(
+    ("name", "correlation", "points"), [("paper", 0.0, (0.01, 2, 0)), ("uneven", 0.5, (0.7, 1.5, 1))]
+)
 def test_joint_ukf_matches_filterpy(name, correlation, points):
     def oracle(pack, mean, covariance, current, voltage):
         noises = (pack.cells.process_variance, pack.cells.voltage_variance)
-        return filterpy_ukf(points, lambda x: naive.ocv(pack, x), mean, covariance, pack.cells.gain * current, voltage, *noises)
+        return filterpy_ukf(
+            points, lambda x: naive.ocv(pack, x), mean, covariance, pack.cells.gain * current, voltage, *noises
+        )
 
     ukf = {"form": "joint"} | ({} if name == "paper" else dict(zip(("alpha", "beta", "kappa"), points, strict=True)))
     assert_follows(scenario(name, {"initial.correlation": correlation}, ukf=ukf, steps=12), "ukf", oracle, 1e-6)
@@ -67,7 +81,9 @@ def test_joint_ukf_matches_filterpy(name, correlation, points):
 
 def test_per_cell_ukf_matches_filterpy_on_a_curve_held_flat():
     def oracle(pack, mean, covariance, current, voltage):
-        columns = np.array([mean, np.diag(covariance), pack.cells.gain * current, voltage, *pack.cells[2:4]]).T[:, :, None]
+        columns = np.array([mean, np.diag(covariance), pack.cells.gain * current, voltage, *pack.cells[2:4]]).T[
+            :, :, None
+        ]
         cells = [
             filterpy_ukf((1, 2, 2), lambda x, curve=curve: curve(x.clip(0, 1)), soc, np.diag(variance), *rest)
             for curve, (soc, variance, *rest) in zip(pack.curve_of_cell, columns, strict=True)
@@ -78,7 +94,9 @@ def test_per_cell_ukf_matches_filterpy_on_a_curve_held_flat():
 
 
 def test_on_a_straight_curve_the_ukf_is_the_kalman_filter():
-    assert_follows(scenario("paper", {"cells.*.ocv": [0.8], "initial.correlation": 0.3}, steps=10), "ukf", filterpy_ekf, 1e-9)
+    assert_follows(
+        scenario("paper", {"cells.*.ocv": [0.8], "initial.correlation": 0.3}, steps=10), "ukf", filterpy_ekf, 1e-9
+    )
 
 
 def test_the_full_ekf_agrees_with_the_per_cell_one():
@@ -101,7 +119,9 @@ def test_the_ukf_survives_and_counts_an_indefinite_covariance():
     assert (estimator.events["ukf_repairs"] > 0).tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize(("name", "form"), [("ekf", "joint"), ("ukf", "joint"), ("ukf", "per-cell"), ("mhe", "joint"), ("bayes", "joint")])
+@pytest.mark.parametrize(
+    ("name", "form"), [("ekf", "joint"), ("ukf", "joint"), ("ukf", "per-cell"), ("mhe", "joint"), ("bayes", "joint")]
+)
 def test_a_missing_reading_leaves_that_cell_at_its_prediction(name, form):
     small = {"initial": {"soc": 0.5, "variance": 0.002}, "noise.process_variance": 0.001, "ukf.form": form}
     pack = pack_of(scenario("paper", small))

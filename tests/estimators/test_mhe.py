@@ -10,7 +10,9 @@ from tests.helpers import arrays_of, pack_of, run, scenario
 def window_residuals(soc, pack, cell, prior, prior_variance, moves, readings):
     arrival = (soc[:1] - prior) / np.sqrt(prior_variance)
     process = (np.diff(soc) - moves[1:]) / np.sqrt(pack.cells.process_variance[cell])
-    return np.concatenate([arrival, process, (pack.curve_of_cell[cell](soc) - readings) / np.sqrt(pack.cells.voltage_variance[cell])])
+    return np.concatenate(
+        [arrival, process, (pack.curve_of_cell[cell](soc) - readings) / np.sqrt(pack.cells.voltage_variance[cell])]
+    )
 
 
 @pytest.mark.parametrize(("name", "window"), [("paper", 8), ("uneven", 4)])
@@ -28,7 +30,9 @@ def test_scipy_cannot_improve_on_it(name, window):
             prior = [part[cell] for part in beliefs[steps[0]]]
             given = (pack, cell, *prior, pack.cells.gain[cell] * currents[steps, cell], voltages[steps, cell])
             near, cold = (
-                least_squares(window_residuals, start, "3-point", (0, 1), args=given, xtol=1e-13, ftol=1e-15, gtol=1e-12).x
+                least_squares(
+                    window_residuals, start, "3-point", (0, 1), args=given, xtol=1e-13, ftol=1e-15, gtol=1e-12
+                ).x
                 for start in (0.001 + 0.998 * ours, np.full(steps.size, 0.5))
             )
             np.testing.assert_allclose(ours, near, atol=2e-5)
@@ -49,7 +53,9 @@ def test_on_a_straight_curve_it_is_the_kalman_filter():
         np.testing.assert_allclose([mhe.mean, mhe.variance], [ekf.mean, ekf.variance], rtol=1e-9)
 
 
-@pytest.mark.parametrize("overrides", [{"reference.mean": 7}, {"noise.process_variance": 0}, {"noise.voltage_variance": 1e-6}])
+@pytest.mark.parametrize(
+    "overrides", [{"reference.mean": 7}, {"noise.process_variance": 0}, {"noise.voltage_variance": 1e-6}]
+)
 def test_it_converges_on_hard_problems(overrides):
     counts = run("paper", overrides, trials=100, estimators=["mhe"]).counts("dual")
     assert counts["mhe_unconverged"] <= 45  # one solve in a thousand

@@ -21,9 +21,13 @@ def hard_problems(seed, cells, moves, trials=6):
     random = np.random.default_rng(seed)
     balance = random.uniform(0.2, 1, cells) * random.choice([0, 0.3, 2])
     tracking = random.uniform(0.2, 1, cells) * random.choice([0, 1, 10])
-    structure = Structure(cells * balance**2, tracking, balance, -random.choice([0, 0.5, 1], cells), random.choice([0, 0.5, 1], cells))
+    structure = Structure(
+        cells * balance**2, tracking, balance, -random.choice([0, 0.5, 1], cells), random.choice([0, 0.5, 1], cells)
+    )
     problems = empty_problems(moves, cells, trials)
-    problems.gradient[:] = random.normal(size=problems.plan.shape) * random.choice([0.3, 3, 30]) + 5 * tracking[:, None] * random.normal()
+    problems.gradient[:] = (
+        random.normal(size=problems.plan.shape) * random.choice([0.3, 3, 30]) + 5 * tracking[:, None] * random.normal()
+    )
     problems.floor[:] = random.choice([0, -0.5, -1, -2.3, 0.7, -4], problems.floor.shape)
     problems.ceiling[:] = problems.floor + random.choice([0.5, 1, 2.3, 4], problems.floor.shape)
     return structure, problems
@@ -32,7 +36,11 @@ def hard_problems(seed, cells, moves, trials=6):
 def solved(mode, structure, problems, trials=6):
     backends = Backends(mode if mode in ("proxqp", "daqp") else "auto", structure, len(problems.plan), 10)
     if mode in ("coordination", "handed over"):
-        backends.presolve = Coordination(structure, len(problems.plan)) if mode == "coordination" else Pivoting(structure, len(problems.plan), 0)
+        backends.presolve = (
+            Coordination(structure, len(problems.plan))
+            if mode == "coordination"
+            else Pivoting(structure, len(problems.plan), 0)
+        )
         backends.presolve.budget = 1 if mode == "handed over" else backends.presolve.budget
     solver = Solver(backends, problems, trials, None, Stopwatch())
     solver.solve(step=1)
@@ -42,7 +50,12 @@ def solved(mode, structure, problems, trials=6):
 def daqp_plan(structure, problem):
     moves, cells = problem.gradient.shape
     rows, (low, high) = dense_rows(moves, cells), single_bounds(structure, problem)
-    given = (dense_hessian(structure, moves), problem.gradient.flatten(), np.vstack([rows, -rows]), np.append(high, -low) + 1e-10)
+    given = (
+        dense_hessian(structure, moves),
+        problem.gradient.flatten(),
+        np.vstack([rows, -rows]),
+        np.append(high, -low) + 1e-10,
+    )
     return qpsolvers.solve_qp(*given, solver="daqp", primal_tol=1e-9).reshape(moves, cells)
 
 
@@ -54,7 +67,9 @@ def test_degenerate_problems_match_daqp(mode):
         solver = solved(mode, structure, problems)
         handed_over += solver.counts["proxsuite"]
         for lane in range(6):
-            np.testing.assert_allclose(problems.plan[..., lane], daqp_plan(structure, single(problems, solver.cuts, lane)), atol=1e-6)
+            np.testing.assert_allclose(
+                problems.plan[..., lane], daqp_plan(structure, single(problems, solver.cuts, lane)), atol=1e-6
+            )
     assert handed_over > 150 if mode in ("handed over", "proxqp") else handed_over <= 5
 
 
@@ -64,7 +79,9 @@ def test_a_large_pack_matches_daqp(mode):
         structure, problems = hard_problems(seed, cells=70, moves=6)
         solver = solved(mode, structure, problems, trials=2)
         assert solver.counts["presolved" if mode == "auto" else "proxsuite"] == 2
-        np.testing.assert_allclose(problems.plan[..., 1], daqp_plan(structure, single(problems, solver.cuts, 1)), atol=1e-6)
+        np.testing.assert_allclose(
+            problems.plan[..., 1], daqp_plan(structure, single(problems, solver.cuts, 1)), atol=1e-6
+        )
 
 
 def test_the_optimality_check_rejects_wrong_answers():
@@ -73,7 +90,12 @@ def test_the_optimality_check_rejects_wrong_answers():
     plan, prices = read_answer(problems, 0)
     assert check(problem, Answer(plan, prices)) < 1e-10
     free = np.linalg.solve(dense_hessian(structure, 4), -problem.gradient.ravel())
-    for wrong in (Answer(plan + 1e-5, prices), Answer(plan, -prices), Answer(free, 0 * prices), Answer(plan * np.nan, prices)):
+    for wrong in (
+        Answer(plan + 1e-5, prices),
+        Answer(plan, -prices),
+        Answer(free, 0 * prices),
+        Answer(plan * np.nan, prices),
+    ):
         assert not check(problem, wrong) < 1e-6
 
 

@@ -38,7 +38,9 @@ def test_the_kept_format_1_file_opens_whole(cli):
     assert "peak_reduction_kw" in cli("summary", FORMAT_1).output
     assert "load.png" in cli("plot", FORMAT_1).output
     cli("run", FORMAT_1, "--out", "again.h5")  # its CSV files are not beside it
-    np.testing.assert_allclose(fastbms.load_result("again.h5").values("dual/2", "cost"), result.values("dual/2", "cost"), rtol=1e-6)
+    np.testing.assert_allclose(
+        fastbms.load_result("again.h5").values("dual/2", "cost"), result.values("dual/2", "cost"), rtol=1e-6
+    )
 
 
 def test_a_newer_damaged_or_foreign_file_gets_a_clear_message(cli, tmp_path):
@@ -51,14 +53,23 @@ def test_a_newer_damaged_or_foreign_file_gets_a_clear_message(cli, tmp_path):
     (tmp_path / "cut.h5").write_bytes(content[:9000])
     (tmp_path / "flipped.h5").write_bytes(content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
     (tmp_path / "text.h5").write_text("hello")
-    cases = {"newer": "upgrade", "foreign": "not a fastbms result", "cut": "damaged", "flipped": "damaged", "text": "not an HDF5", "none": "no such"}
+    cases = {
+        "newer": "upgrade",
+        "foreign": "not a fastbms result",
+        "cut": "damaged",
+        "flipped": "damaged",
+        "text": "not an HDF5",
+        "none": "no such",
+    }
     for name, message in cases.items():
         assert message in cli("summary", f"{name}.h5", code=2).output
 
 
 def test_text_json_and_csv_agree(cli, paper_run):
     row = json.loads(cli("summary", paper_run.path, "--json").stdout)["runs"][0]["arms"]["dual"]["metrics"]["cost"]
-    assert row["change"] == pytest.approx((paper_run.values("dual", "cost") - paper_run.values("linear", "cost")).mean())
+    assert row["change"] == pytest.approx(
+        (paper_run.values("dual", "cost") - paper_run.values("linear", "cost")).mean()
+    )
     table = csv.DictReader(io.StringIO(cli("summary", paper_run.path, "--csv").stdout))
     cells = next(each for each in table if (each["arm"], each["metric"]) == ("dual", "cost"))
     assert {name: float(cells[name]) for name in row} == row
@@ -68,13 +79,18 @@ def test_text_json_and_csv_agree(cli, paper_run):
 
 def test_one_trial_still_summarises_and_plots(cli):
     cli("run", "--out", "x.h5", "--trials", 1, "--set", "steps=1", "--set", "traces=0")
-    assert json.loads(cli("summary", "x.h5", "--json").stdout)["runs"][0]["arms"]["dual"]["metrics"]["cost"]["mean_low"] is None
+    assert (
+        json.loads(cli("summary", "x.h5", "--json").stdout)["runs"][0]["arms"]["dual"]["metrics"]["cost"]["mean_low"]
+        is None
+    )
     assert cli("plot", "x.h5").output.count("Wrote") == 4
 
 
 def test_users_text_stays_text(cli, tmp_path):
     names = ["=SUM(A1)", "a/b", ".", "_$\\frac{$", "a%2Fb", "Zelle \u00e4"]
-    fastbms.run("paper", "x.h5", overrides={"trials": 3, "steps": 3, "arms": {name: {} for name in names}}, progress=False)
+    fastbms.run(
+        "paper", "x.h5", overrides={"trials": 3, "steps": 3, "arms": {name: {} for name in names}}, progress=False
+    )
     with h5py.File("x.h5") as file:
         assert len(file["arms"]) == len(names)
     assert fastbms.load_result("x.h5").arms == names
@@ -86,11 +102,29 @@ def test_users_text_stays_text(cli, tmp_path):
 
 
 def test_figures_of_many_files(cli, tmp_path):
-    cli("sweep", "--out", "runs", "--trials", 8, "--workers", 1, "--set", "steps=5", "--set", 'sweep={horizon=[2, 3, 4, 10], "cells.0.ocv"=["nmc", [1, 2]]}')
+    cli(
+        "sweep",
+        "--out",
+        "runs",
+        "--trials",
+        8,
+        "--workers",
+        1,
+        "--set",
+        "steps=5",
+        "--set",
+        'sweep={horizon=[2, 3, 4, 10], "cells.0.ocv"=["nmc", [1, 2]]}',
+    )
     assert len(list(tmp_path.glob("runs/*.h5"))) == 8
     cli("plot", "runs/*.h5")
     drawn = sorted(tmp_path.glob("figures/*"))
-    assert [path.stem for path in drawn if "-" not in path.stem] == ["bands", "histograms", "occupancy", "sweep", "tradeoff"]
+    assert [path.stem for path in drawn if "-" not in path.stem] == [
+        "bands",
+        "histograms",
+        "occupancy",
+        "sweep",
+        "tradeoff",
+    ]
     assert len(drawn) == 9
     assert all(imread(path).std() > 0.03 for path in drawn)
     assert "load profile" in cli("plot", "runs/*.h5", "--kind", "load", code=2).output

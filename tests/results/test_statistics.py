@@ -9,7 +9,9 @@ def test_intervals_match_scipy():
     random = np.random.default_rng(0)
     base = random.normal(3, 1, 12)
     arm = base + random.normal(-0.2, 0.1, 12)
-    assert statistics.mean_of(np.append(base, np.nan))[1:] == pytest.approx(stats.ttest_1samp(base, 0).confidence_interval())
+    assert statistics.mean_of(np.append(base, np.nan))[1:] == pytest.approx(
+        stats.ttest_1samp(base, 0).confidence_interval()
+    )
     compared = statistics.paired(np.append(arm, 1), np.append(base, np.nan), 1)
     assert compared.change[1:] == pytest.approx(stats.ttest_rel(arm, base).confidence_interval())
     assert (compared.wins, compared.trials) == (np.mean(arm < base), 12)
@@ -33,7 +35,9 @@ def test_tail_figures_match_a_plain_bootstrap(sign):
         "cvar95": lambda x, axis: np.sort(x, axis=axis)[..., -200:].mean(axis=axis),
     }
     for name, estimate in statistics.tail(sign * values, sign).items():
-        low, high = stats.bootstrap([values], plain[name], n_resamples=1000, method="percentile", rng=0).confidence_interval
+        low, high = stats.bootstrap(
+            [values], plain[name], n_resamples=1000, method="percentile", rng=0
+        ).confidence_interval
         expected = sign * np.array([plain[name](values, 0), *(low, high)[::sign]])
         np.testing.assert_allclose(estimate, expected, atol=0.15 * (high - low))
 

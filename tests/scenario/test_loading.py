@@ -73,7 +73,11 @@ def test_changing_the_kind_of_reference_drops_the_old_keys():
 def test_a_grid_covers_any_keys_and_an_override_fixes_one(tmp_path):
     (tmp_path / "s.toml").write_text(PAPER + 'cells.2.ocv = ["lfp", "nmc"]\n')
     points = load_sweep(tmp_path / "s.toml")
-    assert [(point.settings.reference.mean, point.settings.cells[2].ocv) for point in points[:3]] == [(3, "lfp"), (3, "nmc"), (4, "lfp")]
+    assert [(point.settings.reference.mean, point.settings.cells[2].ocv) for point in points[:3]] == [
+        (3, "lfp"),
+        (3, "nmc"),
+        (4, "lfp"),
+    ]
     fixed = load_sweep(tmp_path / "s.toml", {"reference.mean": 2.5, 'sweep."horizon"': [3]})
     assert [point.point for point in fixed] == [{"cells.2.ocv": name, "horizon": 3} for name in ("lfp", "nmc")]
     assert len(load_sweep("paper", {"sweep.reference.mean": [1, 2]})) == 2
@@ -92,6 +96,14 @@ def test_init_writes_a_scenario_that_runs(cli, start):
 
 
 def test_every_key_is_documented():
-    documented = set(re.findall(r"`(?:\w+\.)*(\w+)`", (ROOT / "docs/scenarios.md").read_text() + (ROOT / "docs/tables.md").read_text()))
-    tables = [each for each in vars(settings).values() if isinstance(each, type) and issubclass(each, BaseModel) and each is not BaseModel]
+    documented = set(
+        re.findall(
+            r"`(?:\w+\.)*(\w+)`", (ROOT / "docs/scenarios.md").read_text() + (ROOT / "docs/tables.md").read_text()
+        )
+    )
+    tables = [
+        each
+        for each in vars(settings).values()
+        if isinstance(each, type) and issubclass(each, BaseModel) and each is not BaseModel
+    ]
     assert {key for table in tables for key in table.model_fields} - documented == set()

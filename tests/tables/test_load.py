@@ -13,12 +13,16 @@ HOURS = [datetime(2024, 3, 5) + timedelta(hours=hour) for hour in range(72)]
 
 
 def rows(form, header="time,load (kW)", times=HOURS, values=KW):
-    return "\n".join([header, *(form.format(t=time, v=value, w=1000 * value) for time, value in zip(times, values, strict=True))])
+    return "\n".join(
+        [header, *(form.format(t=time, v=value, w=1000 * value) for time, value in zip(times, values, strict=True))]
+    )
 
 
 def loaded(tmp_path, text, steps=72, step_hours=1.0, kind="profile", **options):
     (tmp_path / "load.csv").write_text(text)
-    return scenario(steps=steps, step_hours=step_hours, reference={"kind": kind, "file": tmp_path / "load.csv"} | options)
+    return scenario(
+        steps=steps, step_hours=step_hours, reference={"kind": kind, "file": tmp_path / "load.csv"} | options
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,16 +59,24 @@ def test_a_workbook_with_real_dates(tmp_path):
 
 def test_resampling_keeps_the_energy_and_the_window(tmp_path):
     text = rows("{t},{v}", "time,kWh", [HOURS[0] + timedelta(minutes=30 * index) for index in range(72)])
-    np.testing.assert_allclose(loaded(tmp_path, text, 10, 2.0, start="2024-03-05 02:00").load_kw, KW[4:44].reshape(10, 4).sum(axis=1) / 2)
+    np.testing.assert_allclose(
+        loaded(tmp_path, text, 10, 2.0, start="2024-03-05 02:00").load_kw, KW[4:44].reshape(10, 4).sum(axis=1) / 2
+    )
     np.testing.assert_allclose(loaded(tmp_path, text, 8, 0.25).load_kw, np.repeat(2 * KW[:4], 2))
-    np.testing.assert_allclose(loaded(tmp_path, text, 2, 0.5, stamps="end", start="2024-03-05 00:00").load_kw, 2 * KW[1:3])
+    np.testing.assert_allclose(
+        loaded(tmp_path, text, 2, 0.5, stamps="end", start="2024-03-05 00:00").load_kw, 2 * KW[1:3]
+    )
 
 
 @pytest.mark.parametrize("day", [datetime(2024, 3, 30, tzinfo=UTC), datetime(2024, 10, 26, tzinfo=UTC)])
 def test_clock_changes(tmp_path, day):
     times = [(day + timedelta(hours=hour)).astimezone(ZoneInfo("Europe/Berlin")) for hour in range(72)]
     local = rows("{t:%Y-%m-%d %H:%M},{v}", times=times)
-    for text, options in [(rows("{t},{v}", times=times), {}), (rows("{t:%F %R %Z},{v}", times=times), {}), (local, {"timezone": "Europe/Berlin"})]:
+    for text, options in [
+        (rows("{t},{v}", times=times), {}),
+        (rows("{t:%F %R %Z},{v}", times=times), {}),
+        (local, {"timezone": "Europe/Berlin"}),
+    ]:
         np.testing.assert_allclose(loaded(tmp_path, text, **options).load_kw, KW)
     if day.month == 10:
         with pytest.raises(InputError, match=r"reference\.timezone"):
@@ -106,7 +118,11 @@ def test_tables_of_targets(tmp_path):
         options = {"decimal": ","} if text.startswith("target") else {}
         assert loaded(tmp_path, text, 3, kind="table", **options).reference[:5].tolist() == [1.5, 2.5, 4, 4, 4]
     assert loaded(tmp_path, "hour,kWh\n0,1\n4,3\n", 5, kind="table").reference[:5].tolist() == [1, 1.5, 2, 2.5, 3]
-    for text, message in [("1\n2\n", "2 of 3 steps"), ("target\n1,5\n2,5\n4,0\n", "decimal"), ("1,5\n2,5\n4,2\n", "column")]:
+    for text, message in [
+        ("1\n2\n", "2 of 3 steps"),
+        ("target\n1,5\n2,5\n4,0\n", "decimal"),
+        ("1,5\n2,5\n4,2\n", "column"),
+    ]:
         with pytest.raises(InputError, match=message):
             loaded(tmp_path, text, 3, kind="table")
 

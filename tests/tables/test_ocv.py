@@ -14,7 +14,10 @@ VOLTS = np.round(3.2 + 0.5 * SOC + 0.4 * SOC**3, 3)
 
 
 def table(header, row, soc=SOC, volts=VOLTS):
-    return header + "".join(row.format(x=x, v=v, p=100 * x, mv=1000 * v, ah=2.5 * (1 - x), high=v + 0.02) + "\n" for x, v in zip(soc, volts, strict=True))
+    return header + "".join(
+        row.format(x=x, v=v, p=100 * x, mv=1000 * v, ah=2.5 * (1 - x), high=v + 0.02) + "\n"
+        for x, v in zip(soc, volts, strict=True)
+    )
 
 
 CLEAN = table("SOC,OCV\n", "{x:.2f},{v}")
@@ -29,8 +32,14 @@ def read(tmp_path, content, **options):
 @pytest.mark.parametrize(
     "content",
     [
-        *(f"Zelle bei 25 \u00b0C\r\n{CLEAN}".encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
-        table("\u0417\u0430\u0440\u044f\u0434;\u041d\u0430\u043f\u0440\u044f\u0436\u0435\u043d\u0438\u0435\n", "{x:.2f};{v}").encode("cp1251"),
+        *(
+            f"Zelle bei 25 \u00b0C\r\n{CLEAN}".encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")
+        ),
+        table(
+            "\u0417\u0430\u0440\u044f\u0434;\u041d\u0430\u043f\u0440\u044f\u0436\u0435\u043d\u0438\u0435\n",
+            "{x:.2f};{v}",
+        ).encode("cp1251"),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", "\t").replace(".", ",").replace("\n", "\r"),
         CLEAN.replace("\n", ",,\n\n"),
@@ -57,7 +66,12 @@ def test_a_workbook(tmp_path):
     book.active.append(["Notes only"])
     for name, offset in (("cold", 0), ("warm", 0.1)):
         sheet = book.create_sheet(name)
-        for row in [[], ["Title"], [None, "SOC", "OCV"], *([None, x, v + offset] for x, v in zip(SOC, VOLTS, strict=True))]:
+        for row in [
+            [],
+            ["Title"],
+            [None, "SOC", "OCV"],
+            *([None, x, v + offset] for x, v in zip(SOC, VOLTS, strict=True)),
+        ]:
             sheet.append(row)
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(InputError, match=r"'cold', 'warm'.*sheet"):
@@ -68,11 +82,21 @@ def test_a_workbook(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message", "options", "offset"),
     [
-        (table("SOC,OCV 10C,OCV 25C\n", "{x:.2f},{v},{high:.3f}"), "'OCV 10C'.*'OCV 25C'.*voltage_column", {"voltage_column": "25C"}, 0.02),
+        (
+            table("SOC,OCV 10C,OCV 25C\n", "{x:.2f},{v},{high:.3f}"),
+            "'OCV 10C'.*'OCV 25C'.*voltage_column",
+            {"voltage_column": "25C"},
+            0.02,
+        ),
         (table("SOC,V_charge,V_discharge\n", "{x:.2f},{high:.3f},{v}"), "branch", {"branch": "mean"}, 0.01),
         (BRANCHES, "2 curves.*branch", {"branch": "discharge"}, 0),
         (table("SOC,OCV\n", "{x:.2f},{v}\n{x:.2f},{high:.3f}"), "2 curves", {"branch": "charge"}, 0.02),
-        (table("T,SOC,OCV\n", "10,{x:.2f},{v}\n25.0,{x:.2f},{high:.3f}"), "'T=10', 'T=25'.*where", {"where": "T=25"}, 0.02),
+        (
+            table("T,SOC,OCV\n", "10,{x:.2f},{v}\n25.0,{x:.2f},{high:.3f}"),
+            "'T=10', 'T=25'.*where",
+            {"where": "T=25"},
+            0.02,
+        ),
         (table("", "{ah},{v}"), "soc_unit.*ah-discharged", {"soc_unit": "ah-discharged"}, 0),
         (table("SOC,OCV [V]\n", "{x:.2f},{mv:.0f}"), "voltage_unit", {"voltage_unit": "mV"}, 0),
     ],
@@ -134,7 +158,9 @@ def test_real_tables(cli, shared, name, options, voltages):
     path = shared / "data" / "ocv" / f"{name}.csv"
     if options:
         assert options[0] in cli("ocv", path, code=2).output
-    np.testing.assert_allclose(json.loads(cli("ocv", path, "--at", "0.2,0.5,0.8", "--json", *options).output)["voltage"], voltages, atol=3e-3)
+    np.testing.assert_allclose(
+        json.loads(cli("ocv", path, "--at", "0.2,0.5,0.8", "--json", *options).output)["voltage"], voltages, atol=3e-3
+    )
 
 
 def test_real_files_of_other_things_are_refused(cli, shared):
