@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastbms.arrays import Floats
-from fastbms.compiled.jit import inline
+from fastbms.compiled.jit import helper, inline
 from fastbms.compiled.vector import WIDTH, fma, load, padded, positions, splat, store, where
+
+Rows = NDArray[np.uint32]
 
 
 class ActiveSet(NamedTuple):
-    row: NDArray[np.uint32]
+    row: Rows
     side: Floats  # +1 at the upper bound, -1 at the lower
     price: Floats
     overlap: Floats  # Gram entries against the entering row
@@ -52,6 +54,35 @@ def add_row(active: ActiveSet, count: int, row: int, side: float, price: float, 
         active.inverse[count, j] = active.inverse[j, count] = -active.give[j] * scale
     active.inverse[count, count] = scale
     active.row[count], active.side[count], active.price[count] = row, side, price
+
+
+@helper
+def closes_loop(rows: Rows, count: int, row: int, cells: int, size: int) -> bool:
+    """Whether the active rows already fix this move or level. Exact, where a numerical test would need a tolerance.
+
+    A level is fixed if active moves link it to an active level or to the start; a move, if both of its ends are.
+    """
+    index = row % size
+    for end in range(index - cells if row < size else index, index + 1, cells):
+        first = last = end
+        while first >= 0 and _holds(rows, count, first):
+            first -= cells
+        while last + cells < size and _holds(rows, count, last + cells):
+            last += cells
+        fixed = first < 0
+        for level in range(first, last + 1, cells):
+            fixed = fixed or _holds(rows, count, size + level)
+        if not fixed:
+            return False
+    return True
+
+
+@inline
+def _holds(rows: Rows, count: int, row: int) -> bool:
+    found = False
+    for j in range(count):
+        found |= rows[j] == row
+    return found
 
 
 @inline

@@ -2,23 +2,22 @@
 
 A cell minimises 1/2 sum (c[t] - c[t-1])^2 + 1/2 a sum c[t]^2 + p'c within its bounds: a chain of springs.
 Given which moves and levels sit on a bound (their modes, -1, 0 or +1), one backward and one forward pass solve it.
-A bound acts as a very stiff spring, so dependent bounds need no special case. Modes are updated all at once, and
-after a few rounds one at a time by least index, which ends (Judice and Pires 1994).
+A bound acts as a very stiff spring, so dependent bounds need no special case. Modes are first updated all at once,
+which is fast but may cycle; cells that do not settle go on with a primal active-set method, one bound at a time.
 """
-
-import math
 
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import helper, inline
+from fastbms.compiled.maths import clip, larger, smaller
 from fastbms.compiled.vector import Vector, fma, greatest, load, splat, store, where
 
 # A vector of cells has `nodes` [moves, layers, WIDTH] and `cells` [rows, WIDTH].
 GRADIENT, PULL, LOW, HIGH, MOVE_MODE, LEVEL_MODE, PLAN, MOVE_PRICE, LEVEL_PRICE, CARRY, YIELD = range(11)
-_STIFFNESS, _OFFSET, _REST, LAYERS = range(11, 15)
+_STIFFNESS, _OFFSET, _REST, _FEASIBLE, LAYERS = range(11, 16)
 DIAGONAL, TRACKING, BALANCE, MOVE_MIN, MOVE_MAX, FLOOR, CEILING, ROWS = range(8)
 
 _SLACK = 2e-10
-_BLOCK_ROUNDS = 6
+_BLOCK_ROUNDS = 10
 
 
 @inline
@@ -50,8 +49,8 @@ def _next_mode(mode: Vector, value: Vector, price: Vector, low: Vector, high: Ve
 
 
 @inline
-def _forward(nodes: Floats, cells: Floats, most_changes: float) -> float:
-    """The plan and prices, then new modes. Returns the most modes that any cell changed."""
+def _forward(nodes: Floats, cells: Floats, new_modes: bool) -> bool:
+    """The plan and prices, and if asked new modes. True if any mode changed."""
     moves = nodes.shape[0]
     before = changes = splat(0.0)
     force = load(nodes, (0, _OFFSET, 0))
@@ -71,23 +70,64 @@ def _forward(nodes: Floats, cells: Floats, most_changes: float) -> float:
         store(nodes, (t, MOVE_PRICE, 0), move_price)
         store(nodes, (t, LEVEL_PRICE, 0), level_price)
 
-        mode = _next_mode(move_mode, move, move_price, load(cells, (MOVE_MIN, 0)), load(cells, (MOVE_MAX, 0)))
-        mode = where(changes < most_changes, mode, move_mode)
-        changes += abs(mode - move_mode)
-        store(nodes, (t, MOVE_MODE, 0), mode)
-        mode = _next_mode(level_mode, level, level_price, load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0)))
-        mode = where(changes < most_changes, mode, level_mode)
-        changes += abs(mode - level_mode)
-        store(nodes, (t, LEVEL_MODE, 0), mode)
+        if new_modes:
+            mode = _next_mode(move_mode, move, move_price, load(cells, (MOVE_MIN, 0)), load(cells, (MOVE_MAX, 0)))
+            changes += abs(mode - move_mode)
+            store(nodes, (t, MOVE_MODE, 0), mode)
+            mode = _next_mode(level_mode, level, level_price, load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0)))
+            changes += abs(mode - level_mode)
+            store(nodes, (t, LEVEL_MODE, 0), mode)
         before = level
-    return greatest(changes)
+    return greatest(changes) > 0.0
+
+
+@inline
+def _restart_feasible(nodes: Floats, cells: Floats) -> None:
+    level = splat(0.0)
+    for t in range(nodes.shape[0]):
+        level = clip(load(nodes, (t, PLAN, 0)), level + load(cells, (MOVE_MIN, 0)), level + load(cells, (MOVE_MAX, 0)))
+        level = clip(level, load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0)))
+        store(nodes, (t, _FEASIBLE, 0), level)
+        store(nodes, (t, MOVE_MODE, 0), 0.0)
+        store(nodes, (t, LEVEL_MODE, 0), 0.0)
 
 
 @helper
-def solve_chains(nodes: Floats, cells: Floats, rigid: float, rounds: int) -> bool:
-    """Start from the present modes. True if they have settled within `rounds`."""
+def _primal_step(nodes: Floats, cells: Floats) -> bool:
+    """Go from the feasible point towards the plan and take on the first bound met, or else let go of the worst."""
+    length, worst, new_mode = splat(1.0), splat(-_SLACK), splat(0.0)
+    entering = leaving = splat(-1.0)
+    for row in range(2 * nodes.shape[0]):
+        t, is_level = row // 2, row % 2
+        start, end = load(nodes, (t, _FEASIBLE, 0)), load(nodes, (t, PLAN, 0))
+        low, high = load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0))
+        if not is_level:
+            low, high = load(cells, (MOVE_MIN, 0)), load(cells, (MOVE_MAX, 0))
+            if t > 0:
+                start, end = start - load(nodes, (t - 1, _FEASIBLE, 0)), end - load(nodes, (t - 1, PLAN, 0))
+        mode = load(nodes, (t, MOVE_MODE + is_level, 0))
+        side = where(mode == 0.0, _next_mode(mode, end, mode, low, high), 0.0)
+        room = where(side != 0.0, larger((where(side > 0.0, high, low) - start) / (end - start), 0.0), 1.0)
+        entering, new_mode = where(room < length, row, entering), where(room < length, side, new_mode)
+        held = mode * load(nodes, (t, MOVE_PRICE + is_level, 0))
+        leaving, length, worst = where(held < worst, row, leaving), smaller(length, room), smaller(worst, held)
+    changing = where(entering < 0.0, leaving, entering)
+    for t in range(nodes.shape[0]):
+        start = load(nodes, (t, _FEASIBLE, 0))
+        store(nodes, (t, _FEASIBLE, 0), fma(length, load(nodes, (t, PLAN, 0)) - start, start))
+        for is_level in range(2):
+            at = (t, MOVE_MODE + is_level, 0)
+            store(nodes, at, where(changing == 2 * t + is_level, new_mode, load(nodes, at)))
+    return greatest(changing) >= 0.0
+
+
+@helper
+def solve_chains(nodes: Floats, cells: Floats, rigid: float, rounds: int) -> None:
+    """Start from the present modes, and stop when they have settled or after `rounds`."""
     for done in range(rounds):
+        if done == _BLOCK_ROUNDS:
+            _restart_feasible(nodes, cells)
         _backward(nodes, cells, rigid)
-        if _forward(nodes, cells, math.inf if done < _BLOCK_ROUNDS else 1.0) == 0.0:
-            return True
-    return False
+        changed = _forward(nodes, cells, done < _BLOCK_ROUNDS)
+        if not (changed if done < _BLOCK_ROUNDS else _primal_step(nodes, cells)):
+            return

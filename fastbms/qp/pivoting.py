@@ -16,12 +16,14 @@ from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.compiled.maths import larger, smaller
 from fastbms.compiled.vector import WIDTH, fma, greatest, load, padded, positions, splat, store, total, where
-from fastbms.qp.active_set import ActiveSet, add_row, apply_inverse, drop_row, empty_active_set
+from fastbms.qp.active_set import ActiveSet, add_row, apply_inverse, closes_loop, drop_row, empty_active_set
 from fastbms.qp.problem import Cuts, Problems, Structure, dense_hessian, dense_rows
 from fastbms.qp.unconstrained import Eigenbasis, eigenbasis, solve_unconstrained
 
-_FEASIBLE = 1e-10
-_DEPENDENT = 1e-10
+_FEASIBLE = 1e-9
+_SLIGHT = 1e-5  # a violation this small may be the rounding of the active rows
+_DEPENDENT = 1e-11
+_REFINEMENTS = 4
 _STRIDE = 4 * WIDTH
 
 
@@ -124,37 +126,39 @@ def _first_to_leave(active: ActiveSet, count: int, side: float, step: float) -> 
 @inline
 def _pivot(tables: _Tables, active: ActiveSet, cuts: Cuts, lane: int, cells: int, size: int, budget: int) -> int:
     """Leave the plan in `tables.plan`, and return the number of active rows."""
-    count, refined = 0, False
+    count = refinements = 0
     cut_rows, cut_bounds = cuts.rows[lane], cuts.bounds[lane]
     while True:
         _update_plan(tables, active, count, cells)
         row = _most_violated(tables, cells, size)
         if row < 0 and cuts.used[lane] > 0:
             row = _most_violated_cut(tables, cuts, lane, cells, size)
+        side = excess = 0.0
+        if row >= 0:
+            value = _value(tables, row, tables.plan, cells, cut_rows)
+            side = where(value < _bound(tables, row, -1.0, size, cut_bounds), -1.0, 1.0)
+            excess = side * (value - _bound(tables, row, side, size, cut_bounds))
         settled = row < 0
-        response = tables.response[max(row, 0)]
         for j in range(count):
             settled |= active.row[j] == row
-            active.overlap[j] = _value(tables, active.row[j], response, cells, cut_rows)
-        if settled:
-            # Rounding may have moved active rows off their bounds: one refinement puts them back.
+        if settled or excess < _SLIGHT:
             drift = 0.0
             for j in range(count):
                 value = _value(tables, active.row[j], tables.plan, cells, cut_rows)
                 active.overlap[j] = value - _bound(tables, active.row[j], active.side[j], size, cut_bounds)
                 drift = larger(drift, abs(active.overlap[j]))
-            if refined or drift < 0.1 * _FEASIBLE:
+            if drift > 0.01 * _FEASIBLE and refinements < _REFINEMENTS:
+                apply_inverse(active, count)
+                for j in range(count):
+                    active.price[j] += active.give[j]
+                refinements += 1
+                continue
+            if settled:
                 return count
-            apply_inverse(active, count)
-            for j in range(count):
-                active.price[j] += active.give[j]
-            refined = True
-            continue
-        refined = False
-        value = _value(tables, row, tables.plan, cells, cut_rows)
-        side = where(value < _bound(tables, row, -1.0, size, cut_bounds), -1.0, 1.0)
-        excess, price = side * (value - _bound(tables, row, side, size, cut_bounds)), 0.0
+        response, price, refinements = tables.response[row], 0.0, 0
         length = _value(tables, row, response, cells, cut_rows)
+        for j in range(count):
+            active.overlap[j] = _value(tables, active.row[j], response, cells, cut_rows)
         while True:
             budget -= 1
             apply_inverse(active, count)
@@ -163,6 +167,10 @@ def _pivot(tables: _Tables, active: ActiveSet, cuts: Cuts, lane: int, cells: int
                 overlap = where(positions() < count - block, load(active.overlap, block), 0.0)
                 spanned = fma(load(active.give, block), overlap, spanned)
             independent = length - total(spanned)
+            if independent < 1e-3 * length and row < 2 * size and closes_loop(active.row, count, row, cells, size):
+                independent = 0.0
+                for j in range(count):
+                    active.give[j] = np.rint(active.give[j])
             full_step = excess / independent if independent > _DEPENDENT * length and count < size else math.inf
             step, leaving = _first_to_leave(active, count, side, full_step)
             if budget < 0 or not step < math.inf:

@@ -57,6 +57,10 @@ def empty_problems(moves: int, cells: int, trials: int) -> Problems:
     return Problems(gradient, floor, ceiling, plan, move_price, level_price)
 
 
+def empty_pull(moves: int, cells: int) -> Floats:
+    return np.zeros(((moves + 1) * cells, WIDTH))
+
+
 def empty_cuts(trials: int, capacity: int, variables: int) -> Cuts:
     bounds, prices = np.zeros((2, trials, capacity))
     return Cuts(np.zeros(trials, np.int64), np.zeros((trials, capacity, variables)), bounds, prices)
@@ -103,9 +107,14 @@ def optimality_residual(
     """Per wanted trial, the largest breach of stationarity, feasibility or complementarity. NaN stays NaN.
 
     Stationarity is taken relative to the gradient where that exceeds 1000, since rounding grows with it.
-    `pull` [moves * cells, WIDTH] is workspace, zero at first.
+    A force along u is only a shift in the reference, and counts as that shift where u is long.
+    `pull` is workspace, from `empty_pull`.
     """
     plan, (moves, cells, trials) = problems.plan, problems.plan.shape
+    length = 0.0
+    for cell in range(cells):
+        length += structure.tracking[cell] ** 2
+    stiff = length > 100.0
     for lane in range(0, trials, WIDTH):
         any_wanted = False
         for trial in range(lane, min(lane + WIDTH, wanted.size)):
@@ -117,7 +126,7 @@ def optimality_residual(
             _cut_terms(cuts, plan, lane, pull, residual)
             breach = load(residual, lane)
         for t in range(moves):
-            tracked = balanced = splat(0.0)
+            tracked = balanced = along = splat(0.0)
             for cell in range(cells):
                 level = load(plan, (t, cell, lane))
                 tracked = fma(structure.tracking[cell], level, tracked)
@@ -132,7 +141,12 @@ def optimality_residual(
                     force -= load(plan, later) - level + load(problems.move_price, later)
                 force = fma(structure.diagonal[cell], level, fma(structure.tracking[cell], tracked, force))
                 force = fma(-structure.balance[cell], balanced, force)
-                stationarity, scale = larger(stationarity, abs(force)), larger(scale, abs(gradient))
+                scale = larger(scale, abs(gradient))
+                if stiff:
+                    along = fma(structure.tracking[cell] / length, force, along)
+                    store(pull, (moves * cells + cell, 0), force)
+                else:
+                    stationarity = larger(stationarity, abs(force))
                 poison = fma(force, 0.0, poison)
 
                 move_min, move_max = structure.move_min[cell], structure.move_max[cell]
@@ -140,6 +154,9 @@ def optimality_residual(
                 low, high = level_bounds(floor, ceiling, move_min, move_max, t)
                 breach = larger(breach, _complementarity(move, move_price, move_min, move_max))
                 breach = larger(breach, _complementarity(level, level_price, low, high))
+            for cell in range(cells if stiff else 0):
+                rest = fma(-structure.tracking[cell], along, load(pull, (moves * cells + cell, 0)))
+                stationarity = larger(stationarity, larger(abs(rest), abs(along)))
         store(residual, lane, _worse(breach, stationarity * 1e3 / scale) + poison)
 
 

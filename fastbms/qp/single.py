@@ -6,7 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.compiled.vector import WIDTH
-from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_problems, optimality_residual
+from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_problems, empty_pull, optimality_residual
 
 
 class Single(NamedTuple):
@@ -72,7 +72,7 @@ class Checker:
         cells = structure.diagonal.size
         self._structure, self._problems = structure, empty_problems(moves, cells, 1)
         self._no_cuts = empty_cuts(1, 0, moves * cells)
-        self._residual, self._pull = np.zeros(WIDTH), np.zeros((moves * cells, WIDTH))
+        self._residual, self._pull = np.zeros(WIDTH), empty_pull(moves, cells)
 
     def __call__(self, problem: Single, answer: Answer) -> float:
         problems, cuts, pull, count = self._problems, self._no_cuts, self._pull, problem.cut_bounds.size

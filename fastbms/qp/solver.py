@@ -8,11 +8,11 @@ import numpy as np
 
 from fastbms.arrays import Flags
 from fastbms.compiled.jit import fixed_types
-from fastbms.compiled.vector import WIDTH, padded
+from fastbms.compiled.vector import padded
 from fastbms.qp.audit import Audit
 from fastbms.qp.coordination import Coordination
 from fastbms.qp.pivoting import Pivoting
-from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, optimality_residual
+from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_pull, optimality_residual
 from fastbms.qp.prox import LARGEST_DENSE, Prox
 from fastbms.qp.screened import Screened
 from fastbms.qp.single import Answer, read_answer, single, write_answer
@@ -25,6 +25,7 @@ PRESOLVE_TOLERANCE = 1e-8
 OUTSIDE_TOLERANCE = 1e-6
 _AUDIT_ALARM = 1e-5
 _MOST_PIVOTED_CELLS, _MOST_PIVOTED_VARIABLES = 24, 800  # past these, coordination is faster
+_STIFFEST_PIVOTED = 5e3  # |u|^2; past it, the responses cancel too much
 COUNTS = (
     "solves",
     "presolved",
@@ -51,7 +52,8 @@ class Backends:
         self.other: OtherSolver | None = None
         if mode == "auto":
             cells = structure.diagonal.size
-            pivoted = cut_capacity or (cells <= _MOST_PIVOTED_CELLS and moves * cells <= _MOST_PIVOTED_VARIABLES)
+            small = cells <= _MOST_PIVOTED_CELLS and moves * cells <= _MOST_PIVOTED_VARIABLES
+            pivoted = cut_capacity or (small and np.square(structure.tracking).sum() <= _STIFFEST_PIVOTED)
             self.presolve = Pivoting(structure, moves, cut_capacity) if pivoted else Coordination(structure, moves)
             self.audit = Audit(structure, moves, steps, whole=cut_capacity > 0)
         elif mode == "proxqp":
@@ -80,7 +82,7 @@ class Solver:
         self.largest_disagreement = 0.0
         self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
         self._alive, self._any_failed = ~self.failed, False
-        self._residual, self._pull = np.zeros(padded(trials)), np.zeros((size, WIDTH))
+        self._residual, self._pull = np.zeros(padded(trials)), empty_pull(*problems.plan.shape[:2])
         self._first_only = np.arange(trials) == 0
 
     def solve(self, step: int | None = None, wanted: Flags | None = None) -> None:

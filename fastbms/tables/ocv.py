@@ -181,7 +181,7 @@ def _check_shape(table: Table, rows: NDArray[np.intp], soc: Floats, voltage: Flo
 def _trend(x: Floats, y: Floats) -> float:
     """Rank correlation."""
     ranks = [np.searchsorted(np.sort(values), values) for values in (x, y)]
-    return float(np.corrcoef(*ranks).flat[1]) if np.ptp(x) and np.ptp(y) else 0.0
+    return float(np.corrcoef(np.array(ranks, float)).flat[1]) if np.ptp(x) and np.ptp(y) else 0.0
 
 
 def _curves(

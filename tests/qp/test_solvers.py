@@ -84,6 +84,20 @@ def test_a_large_pack_matches_daqp(mode):
         )
 
 
+def test_long_horizons_settle_without_proxsuite():
+    for seed in range(6):
+        structure, problems = hard_problems(seed, cells=30, moves=24)
+        problems.gradient[:] = np.cumsum(problems.gradient, axis=0)
+        assert solved("auto", structure, problems).counts["presolved"] == 6
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-7])
+def test_almost_free_current_is_still_presolved(weight):
+    arrays = arrays_of(scenario("paper", {"cost.current": weight, "cost.balance": 0, "cells.0.soc_min": 0.5}), 0, 20)
+    assert arrays["arms/dual/counts/qp_presolved"] >= 950
+    assert arrays["arms/dual/counts/failed_trials"] == 0
+
+
 def test_the_optimality_check_rejects_wrong_answers():
     structure, problems = hard_problems(3, 5, 4)
     problem, check = single(problems, solved("auto", structure, problems).cuts, 0), Checker(structure, 4)
