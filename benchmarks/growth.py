@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ def command(*arguments: object, environment: dict[str, str] | None = None) -> Co
         )
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                peak = max(peak, *(each.memory_info().rss for each in [process, *process.children()]))
+                peak = max(peak, *(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
             with contextlib.suppress(psutil.TimeoutExpired):
                 process.wait(0.25)
         if process.returncode:
@@ -72,16 +73,23 @@ def with_size(rounds: int) -> dict[str, Any]:
 
 
 def with_workers(seconds: float) -> dict[str, Any]:
-    """Whole commands. One worker runs before and after the others, in case the machine's speed drifts."""
+    """Whole commands, up the worker counts and down again, in case the machine's speed drifts.
+
+    Two unconnected runs of half the trials each show the most that two workers could gain here.
+    """
     by_trials = {str(trials): run(trials) for trials in (100, 1000, 10_000, 100_000)}
     trials = round(seconds / (run(10_000, "--workers", 1).seconds - by_trials["100"].seconds) * 10_000)
     counts = [count for count in (2, 4, 8, 16, 32, 64) if count <= (os.cpu_count() or 1)]
-    first, *several, last = (run(trials, "--workers", count).seconds for count in (1, *counts, 1))
+    up = {str(count): run(trials, "--workers", count).seconds for count in (1, *counts)}
+    with ThreadPoolExecutor() as threads:
+        apart = max(each.seconds for each in threads.map(lambda _: run(trials // 2, "--workers", 1), range(2)))
+    down = {count: run(trials, "--workers", count).seconds for count in reversed(up)}
     return {
         "trials_seconds": {key: each.seconds for key, each in by_trials.items()},
         "trials_peak_mb": {key: each.peak_mb for key, each in by_trials.items()},
         "workers_trials": trials,
-        "workers_seconds": dict(zip(map(str, (1, *counts)), ((first + last) / 2, *several), strict=True)),
+        "workers_seconds": {count: (up[count] + down[count]) / 2 for count in up},
+        "two_separate_runs_seconds": apart,
     }
 
 

@@ -256,6 +256,7 @@ def measure(rounds: int) -> dict[str, Any]:
     timers: dict[str, Timer] = {
         "whole step: fastbms, EKF": loop_timer(paper(), 10 * _BLOCK),
         "whole step: fastbms, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 5 * _BLOCK),
+        "whole step: fastbms, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 10 * _BLOCK),
         "QP: fastbms auto": timed(lambda: [presolve() for _ in range(3)], 3 * _BLOCK * len(qps.steps)),
     }
     differences, unsolved = {}, {}

@@ -17,21 +17,7 @@ from fastbms.stopwatch import Stopwatch
 
 ROOT = Path(__file__).resolve().parents[1]
 
-UNEVEN = {
-    "steps": 20,
-    "horizon": 5,
-    "step_hours": 0.5,
-    "cells": [
-        {"ocv": "li-ion", "count": 2, "capacity_ah": 1.5, "efficiency": 0.95, "energy": 1.4, "current_min_a": -0.8},
-        {"ocv": "li-s", "capacity_ah": 3.0, "energy": 0.6, "current_max_a": 1.1, "noise": {"process_variance": 0.004}},
-        {"ocv": [1.2, -1.5, 0.9], "initial": {"soc": 0.7, "variance": 0.02}, "soc_min": 0.2, "soc_max": 0.9},
-        {"ocv": "nmc", "current_min_a": 0.0, "noise": {"voltage_variance": 0.003}},
-    ],
-    "initial": {"soc": 0.4, "variance": 0.05},
-    "noise": {"process_variance": 0.01, "voltage_variance": 0.01},
-    "cost": {"tracking": 1.7, "current": 0.06, "balance": 0.2},
-    "reference": {"mean": 2.8, "amplitude": 0.8, "period": 13},
-}
+UNEVEN = ROOT / "examples" / "uneven-pack.toml"
 
 
 def scenario(name="paper", overrides=None, **more):

@@ -22,8 +22,6 @@ _LOCAL_CONFIG = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.worker.memory.monitor-interval": "2s",
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64_000_000,
-    "distributed.worker.multiprocessing-method": "spawn",
 }
 
 
@@ -82,19 +80,34 @@ def _interrupts_ignored() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
+def _start_method() -> str:
+    """Where it can, one process loads the libraries while the scheduler starts, and every worker is forked from it."""
+    if sys.platform != "linux":
+        return "spawn"
+    from multiprocessing import forkserver, resource_tracker
+
+    resource_tracker.ensure_running()
+    forkserver.set_forkserver_preload(["distributed", "fastbms.engine.loop"])
+    with _interrupts_ignored():
+        forkserver.ensure_running()
+    return "forkserver"
+
+
 def local_client(workers: int, stack: contextlib.ExitStack) -> Any:
     """One thread per worker, on loopback only: an open scheduler runs anybody's code."""
-    import dask.config
-    from distributed import Client, LocalCluster
-
     from fastbms.compiled.cache import cache_folder
 
-    stack.enter_context(dask.config.set(_LOCAL_CONFIG))
     stack.enter_context(_main_script_hidden())
     environment = dict(os.environ)
     stack.callback(os.environ.update, environment)  # Dask sets its workers' thread limits in this process
     stack.callback(os.environ.clear)
     os.environ["NUMBA_CACHE_DIR"] = str(cache_folder().parent)
+    method = {"distributed.worker.multiprocessing-method": _start_method()}
+
+    import dask.config
+    from distributed import Client, LocalCluster
+
+    stack.enter_context(dask.config.set(_LOCAL_CONFIG | method))
     scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-", ignore_cleanup_errors=True))
     cluster = LocalCluster(
         n_workers=0,
@@ -110,9 +123,8 @@ def local_client(workers: int, stack: contextlib.ExitStack) -> Any:
     )
     stack.enter_context(cluster)
     client = stack.enter_context(Client(cluster, set_as_default=False))
-    with _interrupts_ignored():
-        cluster.scale(workers)
-        cluster.sync(lambda: cluster)
+    cluster.scale(workers)
+    cluster.sync(lambda: cluster)
     return client
 
 

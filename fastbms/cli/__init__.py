@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that --help is instant."""
 
+import atexit
 import gc
 
 import click
@@ -16,6 +17,7 @@ def main() -> None:
     SCENARIO is a TOML file, a result file, or a built-in name: paper (the default), beyond-paper or lfp-site.
     """
     gc.set_threshold(200_000)  # collecting while Numba and SciPy load only slows the start
+    atexit.register(gc.freeze)  # and the exit
 
 
 for each in (

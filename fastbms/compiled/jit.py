@@ -84,7 +84,7 @@ class _FirstCompilation(event.Listener):
         if self._started or not event.data["dispatcher"].py_func.__module__.startswith("fastbms."):
             return
         self._started = True
-        self._announce("Compiling kernels. This takes up to a minute, once; later runs load them from a cache.")
+        self._announce("Compiling the kernels that this needs. It takes up to a minute; later runs load them.")
         # Without a lock (some network file systems) each process compiles for itself, which is only slower.
         with contextlib.suppress(OSError, NotImplementedError):
             self._held.enter_context(filelock.FileLock(cache_folder() / "compile.lock", timeout=180))

@@ -77,7 +77,7 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
         while noise > (12.0 * spacing) ** 2 and spacing < _COARSEST:
             count, added = lattice.coarsen(stored, count)
             noise, spacing = noise - added * spacing**2, 2.0 * spacing
-        reach = lattice.diffuse(stored, count, noise / spacing**2, work.kernel, prior, at)
+        reach = lattice.diffuse(stored, count, noise / spacing**2, work.kernel, work.spare, prior, at)
         first, last = at - reach, at + count + reach
     else:
         spike = _SPIKE if header[_SPIKE] >= header[_SPIKE + 3] else _SPIKE + 3

@@ -14,6 +14,7 @@ from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, position
 BUFFER = 4096
 REACH = 6.0  # standard deviations of a Gaussian that are kept
 RESOLVED = 2 / 3  # sampling a Gaussian keeps its variance to 1e-4, down to this variance in nodes^2
+_LUMPED = 36.0  # a wider spread hides the detail of single nodes, so a third as many will do
 
 
 @inline
@@ -36,29 +37,43 @@ def clear(mass: Floats, first: int, last: int) -> None:
         store(mass, j, 0.0)
 
 
+@inline
+def _lump(source: Floats, count: int, lumps: Floats) -> int:
+    """Gather the masses on nodes -3, 0, 3, ... with weights that keep the mean and add a variance of exactly 2."""
+    below = here = 0.0
+    for lump in range((count + 2) // 3):
+        j = 3 * lump
+        a, b, c = source[j], source[j + 1] if j + 1 < count else 0.0, source[j + 2] if j + 2 < count else 0.0
+        lumps[lump] = (below + a) * (1 / 9)
+        below, here = here + 7.0 * a + 6.0 * b + 3.0 * c, a + 3.0 * b + 6.0 * c
+    lumps[(count + 2) // 3], lumps[(count + 2) // 3 + 1] = below * (1 / 9), here * (1 / 9)
+    return (count + 2) // 3 + 2
+
+
 @helper
-def diffuse(source: Floats, count: int, variance: float, kernel: Floats, mass: Floats, at: int) -> int:
+def diffuse(source: Floats, count: int, variance: float, kernel: Floats, spare: Floats, mass: Floats, at: int) -> int:
     """Spread source[:count] by exactly `variance` nodes^2, with its node 0 at mass[at]. Returns the reach in nodes.
 
     `kernel` keeps the last Gaussian, with its variance at index 0.
     """
-    centre, stride = BUFFER // 2, 4 * WIDTH
+    centre, stride, parts, apart, start = BUFFER // 2, 4 * WIDTH, count, 1, 0
+    if variance > _LUMPED:
+        parts, apart, start, variance, source = _lump(source, count, spare), 3, -3, variance - 2.0, spare
     reach = 2 if variance < RESOLVED else int(REACH * math.sqrt(variance)) + 1
     if variance < RESOLVED:
-        clear(kernel, centre - reach - stride, centre + reach + stride)
-        kernel[0] = 0.0
-        side = 0.25 * variance  # two passes of (side, 1 - 2 side, side)
+        clear(kernel, centre - reach - 2 * stride, centre + reach + 2 * stride)
+        side, kernel[0] = 0.25 * variance, 0.0  # two passes of (side, 1 - 2 side, side)
         kernel[centre - 2] = kernel[centre + 2] = side * side
         kernel[centre - 1] = kernel[centre + 1] = 2.0 * side * (1.0 - 2.0 * side)
         kernel[centre] = (1.0 - 2.0 * side) ** 2 + 2.0 * side * side
     elif kernel[0] != variance:
-        clear(kernel, centre - reach - stride, centre + reach + stride)
+        clear(kernel, centre - reach - 2 * stride, centre + reach + 2 * stride)
         add_gaussian(kernel, 1.0, float(centre), variance)
         kernel[0] = variance
     for j in range(-reach, count + reach, stride):
         a = b = c = d = splat(0.0)
-        for i in range(max(j - reach, 0), min(j + stride + reach, count)):
-            weight, k = source[i], centre + j - i
+        for i in range(max(j - reach - start, 0) // apart, min((j + stride + reach - start) // apart + 1, parts)):
+            weight, k = source[i], centre + j - start - apart * i
             a, b = fma(weight, load(kernel, k), a), fma(weight, load(kernel, k + WIDTH), b)
             c, d = fma(weight, load(kernel, k + 2 * WIDTH), c), fma(weight, load(kernel, k + 3 * WIDTH), d)
         store(mass, at + j, a)

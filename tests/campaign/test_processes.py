@@ -34,7 +34,8 @@ def running(out, workers):
 
 
 def workers_of(process):
-    return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+    """They are forked from a child of the run."""
+    return [worker for child in psutil.Process(process.pid).children() for worker in child.children()]
 
 
 def test_a_killed_worker_changes_nothing_and_all_listen_on_loopback(tmp_path, undisturbed):

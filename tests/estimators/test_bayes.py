@@ -55,6 +55,11 @@ def test_moving_adds_no_numerical_diffusion(process):
     np.testing.assert_allclose(deviation**2, 1e-6 + process * np.arange(1, 1001), rtol=5e-3)
 
 
+def test_wide_noise_adds_exactly_its_variance():
+    mean, deviation = filtered(Bayes(one_cell("lfp", 0.5, 1e-6, 1e-3, 1e-4), 1), [0.013, -0.02], [np.nan, np.nan])
+    np.testing.assert_allclose([mean, deviation**2], [[0.513, 0.493], [1.001e-3, 2.001e-3]], rtol=1e-5)
+
+
 # The drift drags the belief a hundred standard deviations, far past what the lattice first held.
 @pytest.mark.parametrize(
     ("process", "drift", "allowed"), [(1e-9, 0.0, 0.02), (0.0, 3e-4, 0.02), (1e-7, 3e-4, 0.02), (1e-9, 3e-4, 0.6)]
