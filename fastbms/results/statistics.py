@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from fastbms.arrays import Floats
 
-_Z = 1.959964
+_Z = 1.959963984540054
 
 
 class Estimate(NamedTuple):
@@ -41,6 +40,21 @@ def _finite(values: Floats) -> Floats:
     return values[np.isfinite(values)]
 
 
+def _student(freedom: int) -> float:
+    """The 97.5% point of Student's t. Loading SciPy would add a tenth to a small run, so most cases use a series."""
+    if freedom < 50:
+        from scipy.special import stdtrit
+
+        return float(stdtrit(freedom, 0.975))
+    square = _Z**2
+    terms = (
+        (square + 1) / 4,
+        (5 * square**2 + 16 * square + 3) / 96,
+        (3 * square**3 + 19 * square**2 + 17 * square - 15) / 384,
+    )
+    return _Z * (1 + sum(term / freedom**power for power, term in enumerate(terms, 1)))
+
+
 def mean_of(values: Floats) -> Estimate:
     """With Student's interval."""
     values = _finite(values)
@@ -48,7 +62,7 @@ def mean_of(values: Floats) -> Estimate:
         return UNKNOWN._replace(value=float(values[0])) if values.size else UNKNOWN
     mean, half = (
         float(values.mean()),
-        float(stdtrit(values.size - 1, 0.975) * values.std(ddof=1) / math.sqrt(values.size)),
+        float(_student(values.size - 1) * values.std(ddof=1) / math.sqrt(values.size)),
     )
     return Estimate(mean, mean - half, mean + half)
 

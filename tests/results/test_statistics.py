@@ -5,16 +5,17 @@ from scipy import stats
 from fastbms.results import statistics
 
 
-def test_intervals_match_scipy():
+@pytest.mark.parametrize("size", [12, 51, 3000])
+def test_intervals_match_scipy(size):
     random = np.random.default_rng(0)
-    base = random.normal(3, 1, 12)
-    arm = base + random.normal(-0.2, 0.1, 12)
+    base = random.normal(3, 1, size)
+    arm = base + random.normal(-0.2, 0.1, size)
     assert statistics.mean_of(np.append(base, np.nan))[1:] == pytest.approx(
         stats.ttest_1samp(base, 0).confidence_interval()
     )
     compared = statistics.paired(np.append(arm, 1), np.append(base, np.nan), 1)
     assert compared.change[1:] == pytest.approx(stats.ttest_rel(arm, base).confidence_interval())
-    assert (compared.wins, compared.trials) == (np.mean(arm < base), 12)
+    assert (compared.wins, compared.trials) == (np.mean(arm < base), size)
 
 
 def test_the_percent_interval_covers_the_truth():
