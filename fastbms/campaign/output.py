@@ -84,11 +84,12 @@ class Output:
     def _usable_progress(self) -> Contents | None:
         path = journal_path(self._target)
         progress = scan(path)
-        if progress and not self.finished:
-            self._require_same(path, progress.texts, progress.tables, extending=True)
-            reached = max((entry.stop for entry in progress.entries), default=0)
-            if reached > self.scenario.settings.trials:
-                raise InputError(f"{path} already holds trials up to {reached}; ask for at least that many")
+        if progress is None or not progress.entries:  # a run that never got a trial has nothing to keep
+            return None
+        self._require_same(path, progress.texts, progress.tables, extending=True)
+        reached = max(entry.stop for entry in progress.entries)
+        if reached > self.scenario.settings.trials:
+            raise InputError(f"{path} already holds trials up to {reached}; ask for at least that many")
         return progress
 
     def inspect(self) -> None:

@@ -1,7 +1,5 @@
 """What every controller shares."""
 
-from typing import Protocol
-
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
@@ -13,13 +11,6 @@ from fastbms.estimators.base import BatchEstimator
 from fastbms.qp.solver import Backends, Solver
 from fastbms.scenario.settings import Arm
 from fastbms.stopwatch import Stopwatch
-
-
-class BatchController(Protocol):
-    events: dict[str, Integers]  # numerical trouble by name, counted per trial
-
-    def control(self, step: int, belief: BatchEstimator) -> Floats:
-        """I[k] as [cells, trials], where `step` counts from 0 at k = 1."""
 
 
 class Planning:
@@ -47,7 +38,7 @@ class Predictive:
         self.pack, self.arm, self.clock = planning.pack, planning.arm, clock
         self.condenser = Condenser(self.pack, planning.reference, trials)
         self.solver = Solver(planning.backends, self.condenser.problems, trials, first_trial, clock)
-        self.events: dict[str, Integers] = {}
+        self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
         self._current = np.zeros((self.pack.size, trials))
 
     def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
@@ -61,6 +52,7 @@ class Predictive:
         return self.condenser.problems.plan
 
     def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
+        """I[k] as [cells, trials], where `step` counts from 0 at k = 1."""
         plan = self.plan(step, self.condenser.targets(step) if targets is None else targets, belief)
         _first_move(plan, self.condenser.unit, self.pack.current_min, self.pack.current_max, self._current)
         self.clock.lap("condensing")

@@ -27,7 +27,7 @@ _SYNC_SECONDS = 2.0
 
 
 def journal_path(result: Path) -> Path:
-    return result.with_name(result.name + SUFFIX)
+    return Path(f"{result}{SUFFIX}")
 
 
 def encode(batch: Batch, facts: Mapping[str, Any] | None = None) -> bytes:

@@ -113,7 +113,7 @@ def expanded(paths: Sequence[Path]) -> list[Path]:
 def summarise_files(paths: Sequence[Path], precision: float) -> tuple[list[Summary], list[Path]]:
     """The summaries, and the unfinished runs in the same folders, which a pattern such as *.h5 passes over."""
     named = expanded(paths)
-    running = [path for path in named if path.name and journal_path(path).is_file()]
+    running = [path for path in named if journal_path(path).is_file()]
     results = [load_result(path) for path in named if path.exists() or path not in running]
     summaries = [summarise(result, precision) for result in in_sweep_order(results)]
     summaries += [

@@ -60,6 +60,8 @@ class OcvOptions(Table):
 
 
 def _column(value: Any) -> Any:
+    if isinstance(value, float):  # a part of a header, such as a temperature
+        return str(value)
     if value is None or isinstance(value, str) or (type(value) is int and value >= 1):
         return value
     raise ValueError("give the column's header as text, or its number counted from 1")

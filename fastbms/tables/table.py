@@ -93,7 +93,7 @@ class Table:
         by_number = [column for column in self.columns if str(column.number) == text]
         by_part = [column for column in self.columns if text in column.name.lower()]
         likely = [column for column in by_part if column not in unlikely]
-        found = by_number if isinstance(choice, int) else by_name or by_number or likely or by_part
+        found = (by_number if isinstance(choice, int) else []) or by_name or by_number or likely or by_part
         if len(found) != 1:
             problem = "matches several columns" if found else "matches no column; there are"
             raise self.error(f"{{{option}}} {choice!r} {problem}: {listed(found or self.columns)}")

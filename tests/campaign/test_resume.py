@@ -98,6 +98,12 @@ def test_another_scenario_or_file_is_never_overwritten_unasked(cli, computed):
     assert Path("x.h5").read_bytes() != before
 
 
+def test_a_run_that_never_got_a_trial_does_not_block_another(cli):
+    assert "cannot connect" in cli("run", "--out", "x.h5", "--scheduler", "nonsense", code=2).output
+    cli("run", "--out", "x.h5", "--trials", 2, *SMALL)
+    assert fastbms.load_result("x.h5").trials == 2
+
+
 def test_a_second_writer_or_an_unwritable_output_fails_before_computing(cli, computed):
     first = Output(Path("x.h5"), scenario(), {}, False)
     first.claim()

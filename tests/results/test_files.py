@@ -61,6 +61,7 @@ def test_a_newer_damaged_or_foreign_file_gets_a_clear_message(cli, tmp_path):
         "text": "not an HDF5",
         "none": "no such",
     }
+    assert "folder" in cli("summary", ".", code=2).output
     for name, message in cases.items():
         assert message in cli("summary", f"{name}.h5", code=2).output
 

@@ -89,6 +89,8 @@ def test_a_workbook(tmp_path):
             0.02,
         ),
         (table("SOC,V_charge,V_discharge\n", "{x:.2f},{high:.3f},{v}"), "branch", {"branch": "mean"}, 0.01),
+        (table("SOC,OCV 10.5,OCV 25.5\n", "{x:.2f},{v},{high:.3f}"), "voltage_column", {"voltage_column": 25.5}, 0.02),
+        (table("SOC,10,25\n", "{x:.2f},{v},{high:.3f}"), "voltage_column", {"voltage_column": 25}, 0.02),
         (BRANCHES, "2 curves.*branch", {"branch": "discharge"}, 0),
         (table("SOC,OCV\n", "{x:.2f},{v}\n{x:.2f},{high:.3f}"), "2 curves", {"branch": "charge"}, 0.02),
         (
