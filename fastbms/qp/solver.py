@@ -81,13 +81,12 @@ class Solver:
         self.counts: Counter[str] = Counter()
         self.largest_disagreement = 0.0
         self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
-        self._alive, self._any_failed = ~self.failed, False
         self._residual, self._pull = np.zeros(padded(trials)), empty_pull(*problems.plan.shape[:2])
         self._first_only = np.arange(trials) == 0
 
     def solve(self, step: int | None = None, wanted: Flags | None = None) -> None:
         """Leave the answers in the problems. `step` is given for the first solve of a step, not for a refinement."""
-        wanted = self._alive if wanted is None else wanted & self._alive
+        wanted = ~self.failed if wanted is None else wanted & ~self.failed
         count = int(np.count_nonzero(wanted))
         self.counts["solves"] += count
         if self._backends.presolve is None:
@@ -105,19 +104,19 @@ class Solver:
             self._audit(step, wanted, left)
         for lane in left:
             self._solve_outside(lane)
-        if self._any_failed:
+        if self.counts["failed"]:
             self._problems.plan[:, :, self.failed.nonzero()[0]] = 0
         self._clock.lap("proxsuite" if self._backends.other is None else self._backends.mode)
 
     def try_solve(self, wanted: Flags) -> Flags:
         """Solve again after adding cuts. Where no plan meets them, keep the last one and return True."""
-        before, failed, alive = [part.copy() for part in self._problems[3:]], self.failed.copy(), self._alive
+        before, failed = [part.copy() for part in self._problems[3:]], self.failed.copy()
         self.solve(wanted=wanted)
         unsolved = self.failed & ~failed
         lanes = unsolved.nonzero()[0]
         for part, old in zip(self._problems[3:], before, strict=True):
             part[:, :, lanes] = old[:, :, lanes]
-        self.failed[:], self._alive = failed, alive
+        self.failed[:] = failed
         self.counts.subtract({"solves": lanes.size, "failed": lanes.size})
         return unsolved
 
@@ -179,5 +178,4 @@ class Solver:
             write_answer(answer, self._problems, self.cuts, lane)
         else:
             self.counts["failed"] += 1
-            self.failed[lane], self._alive, self._any_failed = True, self._alive.copy(), True
-            self._alive[lane] = False
+            self.failed[lane] = True
