@@ -36,7 +36,7 @@ def band_scales(settings: Settings) -> dict[str, float]:
         * (max(group.current_max_a, -group.current_min_a) + abs(group.current_bias_a) + 9 * group.current_bias_spread_a)
         for group in groups
     )  # fmt: skip
-    return {"stored": sum(group.count * group.energy for group in groups), "power": power or 1.0}
+    return {"stored": settings.full_energy, "power": power or 1.0}
 
 
 def _section(path: str) -> str:

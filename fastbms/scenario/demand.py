@@ -35,7 +35,7 @@ def moving_mean(values: Floats, width: int) -> Floats:
 def _shave(load: Floats, shaving: Shaving, settings: Settings, notes: list[str]) -> Demand:
     """Charge by what the load lacks to its moving mean, scaled down until the stored energy fits the band."""
     groups, hours = settings.cells, settings.step_hours
-    capacity = sum(group.count * group.energy for group in groups)
+    capacity = settings.full_energy
     start = sum(
         group.count * group.energy * (settings.initial.soc if group.initial.soc is None else group.initial.soc)
         for group in groups

@@ -104,7 +104,7 @@ class _Resolver:
         if (key := _demand_inputs(settings)) not in self._demands:
             self._demands[key] = build_demand(settings, folder)
         reference, load, demand_notes = self._demands[key]
-        capacity = sum(group.count * group.energy for group in settings.cells)
+        capacity = settings.full_energy
         if reference.min() < 0 or reference.max() > capacity * (1 + 1e-9):
             span = f"{reference.min():.4g} to {reference.max():.4g}"
             notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")

@@ -237,6 +237,10 @@ class Settings(Table):
     def cell_count(self) -> int:
         return sum(group.count for group in self.cells)
 
+    @property
+    def full_energy(self) -> float:
+        return sum(group.count * group.energy for group in self.cells)
+
     def estimators_of(self, arm: Arm) -> list[str]:
         """The estimators that run in an arm, its feedback first."""
         return list(dict.fromkeys([arm.feedback, *self.estimators]))
