@@ -12,9 +12,9 @@ from fastbms.campaign.timing import record_problems
 from fastbms.engine.loop import run_trials
 from fastbms.engine.policy import Setup
 from fastbms.protocols import Plugins
+from fastbms.qp.flat import batch_bounds
 from fastbms.qp.problem import Problems, dense_hessian
-from fastbms.qp.single import batch_bounds
-from fastbms.qp.solver import Backends, Solver
+from fastbms.qp.solver import Solver, SolverChain
 from fastbms.stopwatch import Stopwatch
 
 _BLOCK = 240
@@ -150,7 +150,7 @@ class Recorded:
 
     def __init__(self, trials: int) -> None:
         setup = Setup(paper(), Plugins())
-        self.structure, self.steps = setup.planning["arm"].backends.structure, record_problems(setup, "arm", _BLOCK)
+        self.structure, self.steps = setup.planning["arm"].solvers.structure, record_problems(setup, "arm", _BLOCK)
         moves, cells, _ = self.steps[0].plan.shape
         self.size, self.cells, self.trials = moves * cells, cells, trials
         self.sums = np.kron(np.tril(np.ones((moves, moves))), np.eye(cells))
@@ -166,15 +166,15 @@ class Recorded:
 
     def ours(self, mode: str, trials: int) -> Callable[[], Any]:
         live = Problems(*(np.ascontiguousarray(part[..., :trials]).copy() for part in self.steps[0]))
-        inputs = [[np.ascontiguousarray(part[..., :trials]) for part in step[:3]] for step in self.steps]
+        inputs = [[np.ascontiguousarray(part[..., :trials]) for part in step.question] for step in self.steps]
         solver = Solver(
-            Backends(mode, self.structure, len(live.plan), len(self.steps)), live, trials, None, Stopwatch()
+            SolverChain(mode, self.structure, len(live.plan), len(self.steps)), live, trials, None, Stopwatch()
         )
 
         def run() -> list[Floats]:
             plans = []
             for parts in inputs:
-                for source, target in zip(parts, live, strict=False):
+                for source, target in zip(parts, live.question, strict=True):
                     target[:] = source
                 solver.solve(step=1)  # never step 0, so that identical first problems are all solved
                 plans.append(live.plan[..., : self.trials].copy())

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fastbms.campaign.clusters import Placement
-from fastbms.campaign.planning import point_paths
+from fastbms.campaign.dry_run import point_paths
 from fastbms.campaign.runner import outputs_for, run_campaign
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.results import statistics

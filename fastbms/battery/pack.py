@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.battery.curve_set import CurveSet, curve_set
 from fastbms.battery.curves import Curve
-from fastbms.battery.ocv import CurveSet, curve_set
-from fastbms.scenario.settings import CellGroup, Settings
+from fastbms.settings import CellGroup, Settings
 
 
 class Cells(NamedTuple):
@@ -38,6 +38,8 @@ def inherited(settings: Settings, table: str, key: str) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Pack:
+    """A scenario's cell groups as arrays with one value per cell."""
+
     settings: Settings
     cells: Cells
     curves: CurveSet
@@ -51,6 +53,7 @@ class Pack:
 
     @classmethod
     def build(cls, settings: Settings, curves: Sequence[Curve]) -> "Pack":
+        """`curves` holds one curve per cell group."""
         energy = per_cell(settings, lambda group: group.energy)
         return cls(
             settings=settings,

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.circuit import Circuit, has_circuit
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.compiled.jit import kernel
 from fastbms.compiled.maths import clip, exp

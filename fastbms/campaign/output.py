@@ -12,8 +12,8 @@ import filelock
 import numpy as np
 
 from fastbms.errors import InputError, RunError
+from fastbms.records import Arrays, Batch
 from fastbms.results.journal import Contents, Journal, journal_path, scan
-from fastbms.results.records import Arrays, Batch
 from fastbms.results.result import Result, load_result, stored_batches, stored_texts
 from fastbms.results.writer import run_texts, write_result
 from fastbms.scenario.keys import flatten

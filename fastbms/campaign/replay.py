@@ -11,7 +11,7 @@ from fastbms.engine.loop import run_arm
 from fastbms.engine.policy import Setup
 from fastbms.errors import InputError
 from fastbms.protocols import Plugins
-from fastbms.results.records import Arrays
+from fastbms.records import Arrays
 from fastbms.results.report import aligned, csv_text
 from fastbms.results.result import Result, stored_texts
 from fastbms.scenario.loading import load_scenario

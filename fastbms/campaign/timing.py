@@ -39,12 +39,12 @@ def record_problems(setup: Setup, arm: str, trials: int) -> list[Problems]:
 
 def _single_solves(setup: Setup, arm: str, trials: int) -> list[float]:
     """Microseconds for each recorded QP on its own, with the cost of the call."""
-    backends, steps = setup.planning[arm].backends, record_problems(setup, arm, trials)
-    alone, times = empty_problems(backends.moves, setup.pack.size, 1), []
-    solver = Solver(backends, alone, 1, None, Stopwatch())
+    solvers, steps = setup.planning[arm].solvers, record_problems(setup, arm, trials)
+    alone, times = empty_problems(solvers.moves, setup.pack.size, 1), []
+    solver = Solver(solvers, alone, 1, None, Stopwatch())
     for lane in range(trials):
         for step in steps:
-            for source, target in zip(step[:3], alone, strict=False):
+            for source, target in zip(step.question, alone.question, strict=True):
                 target[..., 0] = source[..., lane]
             began = time.perf_counter()
             solver.solve(step=1)

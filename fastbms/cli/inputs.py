@@ -41,8 +41,8 @@ def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -
 
     from fastbms.battery.chemistries import CHEMISTRIES, built_in_curve
     from fastbms.battery.fitting import fit_curve
-    from fastbms.scenario.settings import OcvOptions
-    from fastbms.tables.ocv import read_ocv_points
+    from fastbms.settings import OcvOptions
+    from fastbms.tables.ocv_points import read_ocv_points
     from fastbms.tables.table import option_names
 
     soc, points, fit = _soc_list(at), None, {}

@@ -34,7 +34,8 @@ def _campaign(
     dry_run: bool,
     quiet: bool,
 ) -> None:
-    from fastbms.campaign import planning, runner
+    from fastbms.campaign import dry_run as forecast
+    from fastbms.campaign import runner
     from fastbms.campaign.clusters import Placement
     from fastbms.protocols import Plugins
     from fastbms.results.report import as_text
@@ -46,7 +47,7 @@ def _campaign(
     if dry_run:
         for note in dict.fromkeys(note for output in outputs for note in output.scenario.notes):
             click.echo(f"note: {note}")
-        click.echo(planning.dry_run(outputs, placement.local_workers() if placement.is_local else None, say))
+        click.echo(forecast.dry_run(outputs, placement.local_workers() if placement.is_local else None, say))
         return
     runner.run_campaign(outputs, Plugins(), placement, quiet)
     if not quiet:
@@ -75,7 +76,7 @@ def sweep(
     from fastbms.scenario.loading import load_sweep
 
     points = load_sweep(scenario, overrides(assignments, trials, seed))
-    from fastbms.campaign.planning import point_paths
+    from fastbms.campaign.dry_run import point_paths
 
     _campaign(list(zip(point_paths(out, points), points, strict=True)), **how)
 

@@ -8,20 +8,20 @@ from fastbms.compiled.jit import kernel
 from fastbms.compiled.maths import clip
 from fastbms.control.condensing import Condenser
 from fastbms.estimators.base import BatchEstimator
-from fastbms.qp.solver import Backends, Solver
-from fastbms.scenario.settings import Arm
+from fastbms.qp.solver import Solver, SolverChain
+from fastbms.settings import Arm
 from fastbms.stopwatch import Stopwatch
 
 
-class Planning:
-    """What an arm's controllers share from batch to batch."""
+class MpcDesign:
+    """What is fixed about an arm's MPC: its pack, its reference, and the solvers set up for its QP."""
 
     def __init__(self, pack: Pack, reference: Floats, arm: Arm) -> None:
         self.pack, self.reference, self.arm = pack, reference, arm
         settings = pack.settings
         self.cut_capacity = max(2 * pack.size * settings.horizon, 100) if arm.covariance_constraint else 0
         structure = Condenser(pack, reference, 1).structure
-        self.backends = Backends(settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity)
+        self.solvers = SolverChain(settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity)
 
 
 @kernel
@@ -34,10 +34,10 @@ def _first_move(plan: Floats, unit: float, lowest: Floats, highest: Floats, curr
 class Predictive:
     """A controller that plans `horizon` moves on the condensed QP and applies the first."""
 
-    def __init__(self, planning: Planning, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
-        self.pack, self.arm, self.clock = planning.pack, planning.arm, clock
-        self.condenser = Condenser(self.pack, planning.reference, trials)
-        self.solver = Solver(planning.backends, self.condenser.problems, trials, first_trial, clock)
+    def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        self.pack, self.arm, self.clock = design.pack, design.arm, clock
+        self.condenser = Condenser(self.pack, design.reference, trials)
+        self.solver = Solver(design.solvers, self.condenser.problems, trials, first_trial, clock)
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
         self._current = np.zeros((self.pack.size, trials))
 

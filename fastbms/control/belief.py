@@ -14,9 +14,9 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.battery.pack import Cells
 from fastbms.compiled.jit import inline, kernel
-from fastbms.control.base import Planning, Predictive
+from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
-from fastbms.control.outlook import AFTER, BEFORE, SHIFT, look_up, outlook_table
+from fastbms.control.variance_tables import AFTER, BEFORE, SHIFT, look_up, variance_table
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -65,6 +65,7 @@ def _extra_cost(
     cost: Floats,
     slope: Floats,
 ) -> None:
+    """The extra cost of each planned path `soc` [trials, cells, moves], forwards; then its slope, by the adjoint."""
     (trials, size, moves), information = soc.shape, terms.weights[0]
     for lane in range(trials):
         if not wanted[lane]:
@@ -103,13 +104,15 @@ def _extra_cost(
 
 
 class Belief(Predictive):
-    def __init__(self, planning: Planning, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
-        super().__init__(planning, trials, first_trial, clock)
+    """Descends from the `linear` plan on the tabulated extra cost, for a fixed few rounds."""
+
+    def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        super().__init__(design, trials, first_trial, clock)
         pack, moves, cost = self.pack, self.condenser.moves, self.pack.settings.cost
         kinds = list(zip(pack.curve_of_cell, pack.cells.voltage_variance.tolist(), strict=True))
         index = {kind: position for position, kind in enumerate(dict.fromkeys(kinds))}
         self._terms = _Terms(
-            np.array([outlook_table(*kind) for kind in index]),
+            np.array([variance_table(*kind) for kind in index]),
             np.array([index[kind] for kind in kinds], np.int64),
             np.exp(-np.outer(pack.cells.process_variance, np.arange(moves)) / _FADE_VARIANCE),
             np.array([_INFORMATION_WEIGHT * self.arm.probing, cost.tracking, cost.balance], float),

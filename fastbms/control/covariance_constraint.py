@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats, Integers
-from fastbms.battery.ocv import evaluate
+from fastbms.battery.curve_set import evaluate
 from fastbms.battery.pack import Pack
 from fastbms.control.information import Linearisation
 from fastbms.estimators.base import BatchEstimator
@@ -28,6 +28,8 @@ class _NewCuts(NamedTuple):
 
 
 class PerCellModel:
+    """Each cell's planned variance, which is affine in its own plan."""
+
     def __init__(self, pack: Pack, belief: BatchEstimator, soc_per_unit: Floats) -> None:
         voltage, slope, curvature = np.empty((3, *belief.mean.shape))
         for cell in range(pack.size):
@@ -39,6 +41,7 @@ class PerCellModel:
         self._by_level = -2 * share * share * sensor * slope * curvature * soc_per_unit[:, None]
 
     def cuts(self, plan: Floats, lanes: Integers) -> Iterator[_NewCuts]:
+        """A row for each cell and move at which the planned variance is negative."""
         now, following, decay, by_level = (
             part[:, lanes] for part in (self._now, self._next, self._decay, self._by_level)
         )
@@ -57,11 +60,16 @@ class PerCellModel:
 
 
 class FullModel:
+    """The planned covariance matrix, affine in the whole plan. Its cuts are Kelley's cutting planes (1960)."""
+
     def __init__(self, step: Linearisation, covariance: Floats, soc_per_unit: Floats) -> None:
-        self._now, self._next, self._transition = (np.moveaxis(part, 2, 0) for part in (covariance, *step[:2]))
+        self._now, self._next, self._transition = (
+            np.moveaxis(part, 2, 0) for part in (covariance, step.covariance, step.transition)
+        )
         self._by_level = (-step.bend * soc_per_unit[:, None]).T
 
     def cuts(self, plan: Floats, lanes: Integers) -> Iterator[_NewCuts]:
+        """A row for each eigenvector along which a planned covariance is negative."""
         now, following, transition, by_level = (
             np.ascontiguousarray(part[lanes]) for part in (self._now, self._next, self._transition, self._by_level)
         )

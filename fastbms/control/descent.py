@@ -25,6 +25,8 @@ _MEMORY = 0.85
 
 
 class _State(NamedTuple):
+    """Each trial's search. `plan` is always feasible, as every point tried lies between two feasible ones."""
+
     linear: Floats  # [trials, cells, moves]: g
     plan: Floats  # the accepted c
     gradient: Floats  # F'(plan)
@@ -46,6 +48,7 @@ class _State(NamedTuple):
 def _propose(
     state: _State, solved: Floats, mean: Floats, soc_per_unit: Floats, tolerance: float, starting: bool
 ) -> None:
+    """Set the next point to try, along the last QP's step. A trial whose step is below `tolerance` is done."""
     trials, cells, moves = state.plan.shape
     for lane in range(trials):
         if not state.searching[lane]:
@@ -121,6 +124,8 @@ def _judge(
 
 
 class Descent:
+    """Runs the searches of a block side by side; each round solves QPs only for the trials that need one."""
+
     def __init__(self, condenser: Condenser, solver: Solver, clock: Stopwatch) -> None:
         self._condenser, self._solver, self._clock = condenser, solver, clock
         trials, cells = solver.failed.size, condenser.soc_per_unit.size

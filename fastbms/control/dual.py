@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.control.base import Planning, Predictive
+from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.covariance_constraint import FullModel, PerCellModel, keep_covariance_positive
 from fastbms.control.information import FullInformation, per_cell_slope
 from fastbms.estimators.base import BatchEstimator
@@ -13,8 +13,10 @@ from fastbms.stopwatch import Stopwatch
 
 
 class Dual(Predictive):
-    def __init__(self, planning: Planning, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
-        super().__init__(planning, trials, first_trial, clock)
+    """`linear` with another gradient: the slope of sum trace(Q Sigma[t]) in the planned SOC."""
+
+    def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        super().__init__(design, trials, first_trial, clock)
         self._slope, self._work = np.zeros((self.condenser.moves, self.pack.size, trials)), np.zeros((3, trials))
 
     @functools.cached_property
@@ -22,6 +24,7 @@ class Dual(Predictive):
         return FullInformation(self.pack, self._slope.shape[2])
 
     def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+        """Linearise about the present belief, solve once, and add cuts if the covariance must stay positive."""
         pack, condenser = self.pack, self.condenser
         if belief.covariance is None:
             per_cell_slope(pack.cells, pack.curves, belief.mean, belief.variance, self._slope, self._work)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import kernel
 from fastbms.compiled.lanes import add_dot, cholesky, copy, fill, forward_solve, multiply_transposed

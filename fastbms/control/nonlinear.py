@@ -8,10 +8,10 @@ import functools
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells
 from fastbms.compiled.jit import kernel
-from fastbms.control.base import Planning, Predictive
+from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
 from fastbms.control.information import FullInformation
 from fastbms.estimators.base import BatchEstimator
@@ -53,8 +53,10 @@ def _per_cell_cost(
 
 
 class Nonlinear(Predictive):
-    def __init__(self, planning: Planning, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
-        super().__init__(planning, trials, first_trial, clock)
+    """Relinearises the planned covariance along the whole plan, until the plan is stationary."""
+
+    def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        super().__init__(design, trials, first_trial, clock)
         self._descent, self._work = Descent(self.condenser, self.solver, clock), np.zeros((3, self.condenser.moves))
 
     def _full_cost(self, covariance: Floats, soc: Floats, wanted: Flags, cost: Floats, slope: Floats) -> None:

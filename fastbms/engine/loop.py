@@ -13,8 +13,8 @@ from fastbms.engine.noise import Noise
 from fastbms.engine.policy import Policy, Setup
 from fastbms.estimators.truth import Truth
 from fastbms.qp.solver import COUNTS
-from fastbms.results.records import Arrays, Batch, merge, path_name
-from fastbms.scenario.settings import Settings
+from fastbms.records import Arrays, Batch, merge, path_name
+from fastbms.settings import Settings
 from fastbms.stopwatch import Stopwatch
 from fastbms.threads import one_thread
 

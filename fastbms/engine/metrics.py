@@ -12,7 +12,7 @@ from fastbms.compiled.jit import kernel
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.compiled.maths import clip, index_below
 from fastbms.estimators.base import BatchEstimator
-from fastbms.results.records import FIXED_POINT, OCCUPANCY_BINS, band_scales
+from fastbms.records import FIXED_POINT, OCCUPANCY_BINS, band_scales
 
 _ROUNDING = 1e-6  # a command that ends this close to a rail does not overshoot it
 

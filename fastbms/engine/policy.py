@@ -8,7 +8,7 @@ from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import Circuit, has_circuit
 from fastbms.battery.pack import Pack
 from fastbms.control import CONTROLLERS
-from fastbms.control.base import Planning, Predictive
+from fastbms.control.base import MpcDesign, Predictive
 from fastbms.engine.plugins import UserController, UserEstimator
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
@@ -32,7 +32,7 @@ class Setup:
         self.pack = Pack.build(scenario.settings, scenario.curves)
         with one_thread():
             self.planning = {
-                name: Planning(self.pack, scenario.reference, arm)
+                name: MpcDesign(self.pack, scenario.reference, arm)
                 for name, arm in scenario.settings.arms.items()
                 if arm.controller in CONTROLLERS
             }

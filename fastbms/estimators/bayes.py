@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import helper, inline, kernel
 from fastbms.compiled.maths import clip, exp, larger, smaller
@@ -252,6 +252,7 @@ def _update(
     cells: Cells, curves: CurveSet, noise: Floats, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
     headers: Floats, masses: Floats, work: _Work, unresolved: Integers,
 ) -> None:  # fmt: skip
+    """Predict and correct each cell of each trial. The lattice, the rails and the spikes hold a mass of 1 in all."""
     for cell in range(mean.shape[0]):
         for lane in range(mean.shape[1]):
             move, reading = cells.gain[cell] * current[cell, lane], voltage[cell, lane]
@@ -269,6 +270,8 @@ def _update(
 
 
 class Bayes(BatchEstimator):
+    """A point-mass filter (Bucy and Senne 1971) on a lattice that follows the belief."""
+
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
         work = _Work(*np.zeros((7, BUFFER)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import kernel
 from fastbms.compiled.lanes import add_scaled

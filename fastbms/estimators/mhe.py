@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import helper, kernel
 from fastbms.compiled.lanes import copy, fill
@@ -130,6 +130,7 @@ def _solve(
     curves: CurveSet, cell: int, stiffness: float, nodes: Floats, lanes: Floats, length: int,
     solution: Floats, oldest: int, unconverged: Integers,
 ) -> None:  # fmt: skip
+    """Projected Newton (Bertsekas 1982) for one cell. The first `count` lanes hold the trials still iterating."""
     count, window = nodes.shape[2], solution.shape[0]
     for iteration in range(_MAX_ITERATIONS):
         _assess(curves, cell, stiffness, nodes, lanes, length, count)
@@ -160,6 +161,7 @@ def _update(
     cells: Cells, curves: CurveSet, step: int, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
     ring: _Window, nodes: Floats, lanes: Floats, unconverged: Integers,
 ) -> None:  # fmt: skip
+    """Slide each cell's window on by one reading, and solve it again from the last solution."""
     window, trials = ring.soc.shape[1], ring.soc.shape[2]
     length, newest = min(step + 1, window), step % window
     oldest = (step + 1 - length) % window

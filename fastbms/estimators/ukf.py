@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.ocv import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import helper, kernel
 from fastbms.compiled.lanes import add_dot, add_scaled, cholesky, fill
@@ -59,6 +59,7 @@ def _differences(
     even: Floats,
     work: Floats,
 ) -> None:
+    """Fill `odd` and `even` from the readings at the two sigma points along `root`."""
     _read_at(curves, cell, mean, points.distance, root, points.rail, odd, work)
     _read_at(curves, cell, mean, -points.distance, root, points.rail, even, work)
     scale = 0.5 / points.distance
@@ -72,6 +73,7 @@ def _update_per_cell(
     cells: Cells, curves: CurveSet, points: _Points, current: Floats, voltage: Floats,
     mean: Floats, variance: Floats, repairs: Integers, work: Floats,
 ) -> None:  # fmt: skip
+    """The scalar unscented update (Wan and van der Merwe 2000), with three points per cell."""
     root, centre, odd, even = work[3], work[4], work[5], work[6]
     even_weight = 1.0 + points.centre_weight / points.distance**2
     for cell in range(mean.shape[0]):

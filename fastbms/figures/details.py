@@ -8,14 +8,15 @@ from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from fastbms.battery.curves import Curve
 from fastbms.figures.style import colours, legend, panels, wrapped
-from fastbms.results.records import Arrays
+from fastbms.records import Arrays
 from fastbms.scenario.scenario import Scenario
-from fastbms.tables.ocv import OcvPoints
+from fastbms.tables.ocv_points import OcvPoints
 
 _MOST_CELLS = 4
 
 
 def ocv_figure(name: str, curve: Curve, points: OcvPoints | None) -> Figure:
+    """The curve and its slope, and for a table its points and their distance from the curve."""
     figure, axes = panels(3 if points else 2, 1, 1.8, sharex=True)
     voltage, slope, soc = axes[0, 0], axes[1, 0], np.linspace(0, 1, 4001)
     if points:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.qp.flat import FlatProblem
 from fastbms.qp.problem import Structure
 from fastbms.qp.prox import Prox
-from fastbms.qp.single import Single
 
 _PERIOD = 2000  # steps between audits, on a small pack
 _MOST_VARIABLES = 256  # a larger pack is audited one block of cells at a time, with the others held to their plans
@@ -15,6 +15,8 @@ _TOLERANCE = 1e-7
 
 
 class Audit:
+    """The sample depends only on the trial and the step, so it is the same however trials are batched."""
+
     def __init__(self, structure: Structure, moves: int, steps: int, whole: bool) -> None:
         self._structure, self._moves, self._steps = structure, moves, steps
         cells = structure.diagonal.size
@@ -31,7 +33,7 @@ class Audit:
         trial = (min(5, self._steps - 1) - step) * self._inverse
         return range((trial - first_trial) % self._period, trials, self._period)
 
-    def disagreement(self, problem: Single, plan: Floats, trial: int) -> float | None:
+    def disagreement(self, problem: FlatProblem, plan: Floats, trial: int) -> float | None:
         """The largest difference in any planned move, or None if ProxSuite found no optimal plan."""
         prox = self._whole
         if prox is None:
@@ -43,7 +45,7 @@ class Audit:
             pull = np.outer((held * u).sum(axis=1), u[block]) - np.outer((held * v).sum(axis=1), v[block])
             gradient = problem.gradient[:, block] + pull
             plan = plan[:, block]
-            problem = Single(
+            problem = FlatProblem(
                 gradient, problem.floor[block], problem.ceiling[block], np.zeros((0, plan.size)), np.zeros(0)
             )
             prox = Prox(Structure(*(values[block] for values in structure)), self._moves, _TOLERANCE)

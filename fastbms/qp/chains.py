@@ -4,6 +4,8 @@ A cell minimises 1/2 sum (c[t] - c[t-1])^2 + 1/2 a sum c[t]^2 + p'c within its b
 Given which moves and levels sit on a bound (their modes, -1, 0 or +1), one backward and one forward pass solve it.
 A bound acts as a very stiff spring, so dependent bounds need no special case. Modes are first updated all at once,
 which is fast but may cycle; cells that do not settle go on with a primal active-set method, one bound at a time.
+The first is the primal-dual active-set method (Hintermueller, Ito and Kunisch 2002); the second keeps a feasible
+point whose cost never rises (Nocedal and Wright, Numerical Optimization, section 16.5).
 """
 
 from fastbms.arrays import Floats

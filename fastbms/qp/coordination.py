@@ -177,6 +177,7 @@ def _start(work: _Work) -> float:
 
 @kernel
 def _presolve(problems: Problems, wanted: Flags, work: _Work, reach: float, budget: int) -> None:
+    """Lay out each wanted trial with its cells across the vector lanes, solve it, and write back the answer."""
     moves, size = problems.plan.shape[0], problems.plan.shape[1]
     for lane in range(wanted.size):
         if not wanted[lane]:
@@ -198,6 +199,8 @@ def _presolve(problems: Problems, wanted: Flags, work: _Work, reach: float, budg
 
 
 class Coordination:
+    """Holds the workspace. The plan is optimal once the cells' own plans add up to the guessed sums."""
+
     def __init__(self, structure: Structure, moves: int) -> None:
         size = structure.diagonal.size
         rows = np.zeros((chain.ROWS, padded(size)))

@@ -76,6 +76,7 @@ def _bound(tables: _Tables, row: int, side: float, size: int, cut_bounds: Floats
 
 @inline
 def _most_violated(tables: _Tables, cells: int, size: int) -> int:
+    """The move or level that lies furthest past its bound, in the metric of inverse(H), or -1."""
     worst, worst_row, row = splat(0.0), splat(-1.0), positions()
     for i in range(0, size, WIDTH):
         level = load(tables.plan, cells + i)
@@ -125,7 +126,16 @@ def _first_to_leave(active: ActiveSet, count: int, side: float, step: float) -> 
 
 @inline
 def _pivot(tables: _Tables, active: ActiveSet, cuts: Cuts, lane: int, cells: int, size: int, budget: int) -> int:
-    """Leave the plan in `tables.plan`, and return the number of active rows."""
+    """Solve one QP by Goldfarb and Idnani's dual method. Leaves the plan in `tables.plan`; returns the active count.
+
+    The invariant: the plan is optimal for the active rows alone, so their prices have the right sign, and only
+    feasibility is missing. The outer loop picks the most violated row. The inner loop raises that row's price while
+    the active rows stay on their bounds. If an active price reaches zero first, its row leaves and the rise goes on;
+    otherwise the new row is met, and joins. The cost rises with each row that joins, so no active set recurs.
+
+    Before it stops, and before it chases a slight violation, iterative refinement puts the active rows back on their
+    bounds. When `budget` runs out it returns what it has, and the optimality check rejects that.
+    """
     count = refinements = 0
     cut_rows, cut_bounds = cuts.rows[lane], cuts.bounds[lane]
     while True:
@@ -205,6 +215,7 @@ def _set_level_bounds(tables: _Tables, problems: Problems, lane: int) -> None:
 def _presolve(
     problems: Problems, cuts: Cuts, wanted: Flags, basis: Eigenbasis, tables: _Tables, active: ActiveSet, budget: int
 ) -> None:
+    """Pivot each wanted trial from its unconstrained plan, and write back its plan and prices."""
     moves, cells = problems.plan.shape[0], problems.plan.shape[1]
     size, ready = moves * cells, -1
     for lane in range(wanted.size):
@@ -239,6 +250,8 @@ _call_presolve = fixed_types(_presolve)
 
 
 class Pivoting:
+    """Tabulates the response of every row once, since all trials and steps share the Hessian."""
+
     def __init__(self, structure: Structure, moves: int, cut_capacity: int) -> None:
         cells = structure.diagonal.size
         size = moves * cells

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.qp.single import Single
+from fastbms.qp.flat import FlatProblem
 
 TOUCHING = 3e-7
 GIVE = 1e-12  # lets dependent rows factorise; a refinement takes it out again
@@ -21,7 +21,9 @@ def _touched(values: Floats, low: Floats, high: Floats) -> tuple[Any, Floats]:
     return rows, np.where(at_low, low, high)[rows]
 
 
-def polish_dense(inverse: Floats, rows: Floats, problem: Single, low: Floats, high: Floats, plan: Floats) -> Floats:
+def polish_dense(
+    inverse: Floats, rows: Floats, problem: FlatProblem, low: Floats, high: Floats, plan: Floats
+) -> Floats:
     rows = np.vstack([rows, problem.cut_rows]) if problem.cut_bounds.size else rows
     touched, bounds = _touched(rows @ plan, low, high)
     plan, rows = inverse @ -problem.gradient.ravel(), rows.take(touched, axis=0)
@@ -35,7 +37,7 @@ def polish_dense(inverse: Floats, rows: Floats, problem: Single, low: Floats, hi
 
 
 def polish_sparse(
-    hessian: Any, equalities: Any, rows: Any, problem: Single, low: Floats, high: Floats, plan: Floats
+    hessian: Any, equalities: Any, rows: Any, problem: FlatProblem, low: Floats, high: Floats, plan: Floats
 ) -> Floats:
     """`hessian` and `equalities` are those of the lifted problem."""
     from scipy import sparse

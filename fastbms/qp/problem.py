@@ -50,6 +50,18 @@ class Problems(NamedTuple):
     move_price: Floats
     level_price: Floats
 
+    @property
+    def question(self) -> tuple[Floats, Floats, Floats]:
+        return self.gradient, self.floor, self.ceiling
+
+    @property
+    def prices(self) -> tuple[Floats, Floats]:
+        return self.move_price, self.level_price
+
+    @property
+    def answer(self) -> tuple[Floats, Floats, Floats]:
+        return self.plan, self.move_price, self.level_price
+
 
 def empty_problems(moves: int, cells: int, trials: int) -> Problems:
     gradient, plan, move_price, level_price = np.zeros((4, moves, cells, padded(trials)))
@@ -121,7 +133,7 @@ def optimality_residual(
             any_wanted |= wanted[trial]
         if not any_wanted:
             continue
-        breach, stationarity, scale, poison = splat(0.0), splat(0.0), splat(1e3), splat(0.0)
+        breach, stationarity, scale, nan_marker = splat(0.0), splat(0.0), splat(1e3), splat(0.0)
         if cuts.rows.shape[1] > 0:
             _cut_terms(cuts, plan, lane, pull, residual)
             breach = load(residual, lane)
@@ -147,7 +159,7 @@ def optimality_residual(
                     store(pull, (moves * cells + cell, 0), force)
                 else:
                     stationarity = larger(stationarity, abs(force))
-                poison = fma(force, 0.0, poison)
+                nan_marker = fma(force, 0.0, nan_marker)  # zero, unless a force is not finite
 
                 move_min, move_max = structure.move_min[cell], structure.move_max[cell]
                 floor, ceiling = load(problems.floor, (cell, lane)), load(problems.ceiling, (cell, lane))
@@ -157,13 +169,13 @@ def optimality_residual(
             for cell in range(cells if stiff else 0):
                 rest = fma(-structure.tracking[cell], along, load(pull, (moves * cells + cell, 0)))
                 stationarity = larger(stationarity, larger(abs(rest), abs(along)))
-        store(residual, lane, _worse(breach, stationarity * 1e3 / scale) + poison)
+        store(residual, lane, _worse(breach, stationarity * 1e3 / scale) + nan_marker)
 
 
 def hessian_factors(structure: Structure, moves: int) -> tuple[Floats, Floats]:
     """The matrices over moves and over cells whose Kronecker sum is the Hessian."""
     difference = np.eye(moves) - np.eye(moves, k=-1)
-    a, u, v = structure[:3]
+    a, u, v = structure.diagonal, structure.tracking, structure.balance
     return difference.T @ difference, np.diag(a) + np.outer(u, u) - np.outer(v, v)
 
 

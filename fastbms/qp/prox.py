@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import proxsuite
 
+from fastbms.qp.flat import Answer, Checker, FlatProblem, flat_bounds
 from fastbms.qp.polish import polish_dense, polish_sparse
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
-from fastbms.qp.single import Answer, Checker, Single, single_bounds
 
 LARGEST_DENSE = 400  # variables
 
@@ -38,6 +38,8 @@ def _lifted(structure: Structure, moves: int) -> tuple[Any, Any, Any]:
 
 
 class Prox:
+    """ProxQP (Bambade et al. 2022) on all rows: dense for a small QP, and lifted to a sparse one otherwise."""
+
     def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
         self._size = moves * structure.diagonal.size
         self._tolerance = tolerance
@@ -51,7 +53,7 @@ class Prox:
         self._added = self._hessian.shape[0] - self._size
         self._kept: Any = None
 
-    def _set_up(self, problem: Single, careful: bool) -> Any:
+    def _set_up(self, problem: FlatProblem, careful: bool) -> Any:
         """Bounds go in as rows: ProxQP's own box constraints cannot be warm-started."""
         variables, count = self._hessian.shape[0], 2 * self._size + problem.cut_bounds.size
         if self._sparse:
@@ -73,18 +75,18 @@ class Prox:
             self._equalities,
             right,
             rows,
-            *single_bounds(self._structure, problem),
+            *flat_bounds(self._structure, problem),
             **tuning,
         )
         return qp
 
-    def solve(self, problem: Single, start: Answer | None = None, careful: bool = False) -> Answer:
+    def solve(self, problem: FlatProblem, start: Answer | None = None, careful: bool = False) -> Answer:
         """The caller checks the answer; ProxQP's status is not to be trusted either way."""
         if careful or problem.cut_bounds.size:
             qp = self._set_up(problem, careful)
         else:
             qp = self._kept = self._kept or self._set_up(problem, careful)
-        low, high = single_bounds(self._structure, problem)
+        low, high = flat_bounds(self._structure, problem)
         gradient, plan, prices = np.zeros(self._hessian.shape[0]), np.zeros(self._hessian.shape[0]), np.zeros(low.size)
         gradient[: self._size] = problem.gradient.ravel()
         if start is not None:
@@ -93,8 +95,8 @@ class Prox:
         qp.solve(plan, np.zeros(self._added // 2) if self._sparse else None, prices)
         return Answer(np.array(qp.results.x[: self._size]), np.array(qp.results.z))
 
-    def _polished(self, problem: Single, answer: Answer) -> Answer:
-        given = (self._rows, problem, *single_bounds(self._structure, problem), answer.plan)
+    def _polished(self, problem: FlatProblem, answer: Answer) -> Answer:
+        given = (self._rows, problem, *flat_bounds(self._structure, problem), answer.plan)
         plan = (
             polish_sparse(self._hessian, self._equalities, *given)
             if self._sparse
@@ -102,7 +104,7 @@ class Prox:
         )
         return answer._replace(plan=plan) if np.abs(plan - answer.plan).max() < 1e-4 else answer
 
-    def solve_checked(self, problem: Single, start: Answer | None = None) -> tuple[Answer | None, bool]:
+    def solve_checked(self, problem: FlatProblem, start: Answer | None = None) -> tuple[Answer | None, bool]:
         """An answer that meets the optimality conditions, or None, and whether it took a cold retry."""
         for careful in (False, True):
             answer = self.solve(problem, None if careful else start, careful)

@@ -15,10 +15,10 @@ import proxsuite
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import helper, kernel
 from fastbms.compiled.lanes import add_scaled, copy
+from fastbms.qp.flat import batch_bounds
 from fastbms.qp.polish import GIVE, TOUCHING
 from fastbms.qp.problem import Cuts, Problems, Structure, dense_hessian, dense_rows
 from fastbms.qp.prox import tighten
-from fastbms.qp.single import batch_bounds
 
 _SPARE_ROWS = 3
 _FREE, _LOW, _HIGH, _PRICE, _VALUE = range(5)  # a trial's vectors, one value per row
@@ -121,6 +121,8 @@ def _take_answer(work: _Work, trial: Floats, prices: Floats, tolerance: float) -
 
 
 class Screened:
+    """Constraint generation: the plan is optimal for the chosen rows, so it is optimal once it breaks no other."""
+
     def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
         rows = dense_rows(moves, structure.diagonal.size)
         count, self._size = rows.shape
@@ -132,6 +134,7 @@ class Screened:
         self._by_size: dict[int, Any] = {}
 
     def _solver(self, size: int) -> Any:
+        """A ProxQP object for this many rows, with its views of the workspace."""
         if size not in self._by_size:
             if len(self._by_size) > 64:
                 self._by_size.clear()
@@ -156,7 +159,7 @@ class Screened:
         trials = np.empty((shape[2], 5, 2 * size))
         trials[:, _LOW], trials[:, _HIGH] = batch_bounds(self._structure, problems)
         trials[:, _PRICE], trials[:, _VALUE, size:] = (
-            np.reshape(problems[4:], (2 * size, -1)).T,
+            np.reshape(problems.prices, (2 * size, -1)).T,
             problems.plan.reshape(size, -1).T,
         )
         for lane in np.flatnonzero(wanted & np.isfinite(gradients.sum(axis=1))[: wanted.size]):
@@ -171,5 +174,5 @@ class Screened:
                 if _take_answer(work, trial, prices, self._tolerance):
                     break
         answers = (trials[:, _VALUE, size:], trials[:, _PRICE, :size], trials[:, _PRICE, size:])
-        for part, values in zip(problems[3:], answers, strict=True):
+        for part, values in zip(problems.answer, answers, strict=True):
             part[:] = values.T.reshape(shape)

@@ -11,15 +11,15 @@ from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import padded
 from fastbms.qp.audit import Audit
 from fastbms.qp.coordination import Coordination
+from fastbms.qp.flat import Answer, flat_problem, read_answer, write_answer
 from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_pull, optimality_residual
 from fastbms.qp.prox import LARGEST_DENSE, Prox
 from fastbms.qp.screened import Screened
-from fastbms.qp.single import Answer, read_answer, single, write_answer
 from fastbms.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
-    from fastbms.qp.other import OtherSolver
+    from fastbms.qp.named import NamedSolver
 
 PRESOLVE_TOLERANCE = 1e-8
 OUTSIDE_TOLERANCE = 1e-6
@@ -41,15 +41,15 @@ COUNTS = (
 _measure_residual = fixed_types(optimality_residual)
 
 
-class Backends:
-    """What is set up once for a pack. It keeps nothing from one problem to the next."""
+class SolverChain:
+    """The solvers of one `solver` mode, in the order tried. They keep nothing from one problem to the next."""
 
     def __init__(self, mode: str, structure: Structure, moves: int, steps: int, cut_capacity: int = 0) -> None:
         self.mode, self.structure, self.moves, self.cut_capacity = mode, structure, moves, cut_capacity
         self.presolve: Pivoting | Coordination | None = None
         self.screened: Screened | None = None
         self.audit: Audit | None = None
-        self.other: OtherSolver | None = None
+        self.named: NamedSolver | None = None
         if mode == "auto":
             cells = structure.diagonal.size
             small = cells <= _MOST_PIVOTED_CELLS and moves * cells <= _MOST_PIVOTED_VARIABLES
@@ -60,9 +60,9 @@ class Backends:
             if not cut_capacity and moves * structure.diagonal.size <= LARGEST_DENSE:
                 self.screened = Screened(structure, moves, OUTSIDE_TOLERANCE)
         else:
-            from fastbms.qp import other
+            from fastbms.qp import named
 
-            self.other = other.OtherSolver(mode, structure, moves, OUTSIDE_TOLERANCE)
+            self.named = named.NamedSolver(mode, structure, moves, OUTSIDE_TOLERANCE)
 
     @functools.cached_property
     def prox(self) -> Prox:
@@ -73,11 +73,11 @@ class Solver:
     """`first_trial` places the batch in the audit's sample; None turns the audit off."""
 
     def __init__(
-        self, backends: Backends, problems: Problems, trials: int, first_trial: int | None, clock: Stopwatch
+        self, solvers: SolverChain, problems: Problems, trials: int, first_trial: int | None, clock: Stopwatch
     ) -> None:
-        self._backends, self._problems, self._first_trial, self._clock = backends, problems, first_trial, clock
-        size = backends.moves * backends.structure.diagonal.size
-        self.cuts: Cuts = empty_cuts(trials, backends.cut_capacity, size)
+        self._solvers, self._problems, self._first_trial, self._clock = solvers, problems, first_trial, clock
+        size = solvers.moves * solvers.structure.diagonal.size
+        self.cuts: Cuts = empty_cuts(trials, solvers.cut_capacity, size)
         self.counts: Counter[str] = Counter()
         self.largest_disagreement = 0.0
         self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
@@ -89,12 +89,12 @@ class Solver:
         wanted = ~self.failed if wanted is None else wanted & ~self.failed
         count = int(np.count_nonzero(wanted))
         self.counts["solves"] += count
-        if self._backends.presolve is None:
+        if self._solvers.presolve is None:
             if step is not None:
                 self._shift()
             left = wanted.nonzero()[0].tolist()
-            if self._backends.screened:
-                self._backends.screened(self._problems, self.cuts, wanted)
+            if self._solvers.screened:
+                self._solvers.screened(self._problems, self.cuts, wanted)
                 left = self._unproven(wanted, OUTSIDE_TOLERANCE)
                 self.counts["proxsuite"] += count - len(left)
         else:
@@ -106,15 +106,15 @@ class Solver:
             self._solve_outside(lane)
         if self.counts["failed"]:
             self._problems.plan[:, :, self.failed.nonzero()[0]] = 0
-        self._clock.lap("proxsuite" if self._backends.other is None else self._backends.mode)
+        self._clock.lap("proxsuite" if self._solvers.named is None else self._solvers.mode)
 
     def try_solve(self, wanted: Flags) -> Flags:
         """Solve again after adding cuts. Where no plan meets them, keep the last one and return True."""
-        before, failed = [part.copy() for part in self._problems[3:]], self.failed.copy()
+        before, failed = [part.copy() for part in self._problems.answer], self.failed.copy()
         self.solve(wanted=wanted)
         unsolved = self.failed & ~failed
         lanes = unsolved.nonzero()[0]
-        for part, old in zip(self._problems[3:], before, strict=True):
+        for part, old in zip(self._problems.answer, before, strict=True):
             part[:, :, lanes] = old[:, :, lanes]
         self.failed[:] = failed
         self.counts.subtract({"solves": lanes.size, "failed": lanes.size})
@@ -122,28 +122,32 @@ class Solver:
 
     def _presolve(self, step: int | None, wanted: Flags) -> list[int]:
         """Returns the lanes whose plan is not proven optimal."""
-        problems, presolve, trials = self._problems, self._backends.presolve, wanted.size
+        problems, presolve, trials = self._problems, self._solvers.presolve, wanted.size
         assert presolve is not None
         # Trials start from one shared belief, so their first problem is usually the same.
-        if step == 0 and wanted.all() and all((part[..., :trials] == part[..., :1]).all() for part in problems[:3]):
+        if (
+            step == 0
+            and wanted.all()
+            and all((part[..., :trials] == part[..., :1]).all() for part in problems.question)
+        ):
             presolve(problems, self.cuts, self._first_only)
-            for part in problems[3:]:
+            for part in problems.answer:
                 part[..., 1:trials] = part[..., :1]
         else:
             presolve(problems, self.cuts, wanted)
         return self._unproven(wanted, PRESOLVE_TOLERANCE)
 
     def _unproven(self, wanted: Flags, tolerance: float) -> list[int]:
-        _measure_residual(self._backends.structure, self._problems, self.cuts, wanted, self._residual, self._pull)
+        _measure_residual(self._solvers.structure, self._problems, self.cuts, wanted, self._residual, self._pull)
         return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
     def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:
-        audit = self._backends.audit
+        audit = self._solvers.audit
         if audit is None or step is None or self._first_trial is None:
             return
         for lane in audit.lanes(self._first_trial, wanted.size, step):
             if wanted[lane] and lane not in left:
-                problem = single(self._problems, self.cuts, lane)
+                problem = flat_problem(self._problems, self.cuts, lane)
                 difference = audit.disagreement(problem, self._problems.plan[:, :, lane], self._first_trial + lane)
                 if difference is None:
                     self.counts["audit_unsolved"] += 1
@@ -157,23 +161,24 @@ class Solver:
         plan = self._problems.plan
         plan[:-1] = plan[1:] - plan[0]
         plan[-1] = plan[-2] if len(plan) > 1 else 0
-        for prices in self._problems[4:]:
+        for prices in self._problems.prices:
             prices[:-1] = prices[1:]
             prices[-1] = 0
 
     def _solve_outside(self, lane: int) -> None:
-        problem, other = single(self._problems, self.cuts, lane), self._backends.other
+        """By the named solver if there is one, then by ProxSuite, warm and cold. Otherwise the trial fails."""
+        problem, named = flat_problem(self._problems, self.cuts, lane), self._solvers.named
         answer: Answer | None = None
         if np.isfinite(problem.gradient.sum() + problem.floor.sum() + problem.cut_rows.sum()):
-            answer = other.solve_checked(problem) if other else None
+            answer = named.solve_checked(problem) if named else None
             if answer:
                 self.counts["other"] += 1
             else:
                 start = read_answer(self._problems, lane)
                 usable = np.isfinite(start.plan.sum() + start.prices.sum())
-                answer, retried = self._backends.prox.solve_checked(problem, start if usable else None)
+                answer, retried = self._solvers.prox.solve_checked(problem, start if usable else None)
                 self.counts["proxsuite"] += answer is not None
-                self.counts["retried"] += retried or bool(other or self._backends.screened)
+                self.counts["retried"] += retried or bool(named or self._solvers.screened)
         if answer:
             write_answer(answer, self._problems, self.cuts, lane)
         else:

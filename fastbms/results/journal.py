@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from fastbms.errors import InputError
-from fastbms.results.records import Arrays, Batch
+from fastbms.records import Arrays, Batch
 
 SUFFIX = ".partial"
 _MAGIC = b"fastbms journal 1\n"

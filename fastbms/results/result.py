@@ -12,8 +12,8 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.errors import InputError
+from fastbms.records import Arrays, Batch, is_total, is_trace, path_name
 from fastbms.results.journal import journal_path, unfinished
-from fastbms.results.records import Arrays, Batch, is_total, is_trace, path_name
 from fastbms.results.writer import CHUNK, FORMAT_NAME, FORMAT_VERSION
 from fastbms.scenario.scenario import Scenario
 

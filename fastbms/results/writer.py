@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastbms.results.records import FIXED_POINT, Arrays, Batch, add_totals, band_scales, is_total, is_trace, path_name
+from fastbms.records import FIXED_POINT, Arrays, Batch, add_totals, band_scales, is_total, is_trace, path_name
 from fastbms.scenario.scenario import Scenario
 from fastbms.version import __version__
 

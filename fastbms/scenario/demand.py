@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.scenario.settings import Constant, Profile, Settings, Shaving, Sine, SyntheticProfile, Targets
+from fastbms.settings import Constant, Profile, Settings, Shaving, Sine, SyntheticProfile, Targets
 
 
 class Demand(NamedTuple):

@@ -43,6 +43,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def _assign(node: Any, parts: tuple[str, ...], value: Any, key: str) -> None:
+    """Set the value at `parts` below `node`, making tables on the way. `key` is for messages."""
     head, rest = parts[0], parts[1:]
     places: list[Any] = [head]
     if isinstance(node, list):

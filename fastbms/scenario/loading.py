@@ -14,9 +14,9 @@ from fastbms.errors import InputError
 from fastbms.scenario.demand import Demand, build_demand, user_path
 from fastbms.scenario.keys import join_key, split_key, with_values
 from fastbms.scenario.scenario import Scenario
-from fastbms.scenario.settings import CellGroup, OcvOptions, Settings
 from fastbms.scenario.sources import ScenarioLike, Source, open_source
 from fastbms.scenario.validation import REFERENCES, validate
+from fastbms.settings import CellGroup, OcvOptions, Settings
 
 MAX_POINTS = 10_000
 _DEFAULT_TABLES = {"arms": {name: arm.model_dump() for name, arm in Settings.model_fields["arms"].default.items()}}
@@ -79,7 +79,7 @@ class _Resolver:
         if group.ocv in CHEMISTRIES:
             return built_in_curve(group.ocv), []
         from fastbms.battery.fitting import fit_curve
-        from fastbms.tables.ocv import read_ocv_points
+        from fastbms.tables.ocv_points import read_ocv_points
         from fastbms.tables.table import option_names
 
         path = user_path(group.ocv, self._source.folder)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
-from fastbms.scenario.settings import Settings
+from fastbms.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ class Source(NamedTuple):
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    """A syntax error gets advice for its usual causes."""
     text, encoding = decode(read_bytes(path, limit_mb=5), path)
     try:
         data = tomllib.loads(text)
@@ -48,6 +49,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def open_source(given: ScenarioLike) -> Source:
+    """The raw keys of a scenario, and the folder that its file names start from."""
     if isinstance(given, Scenario):
         return Source(given.name, given.name, given.to_dict(), given.folder, given)
     if isinstance(given, Mapping):

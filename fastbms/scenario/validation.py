@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from fastbms.errors import InputError
 from fastbms.scenario.keys import join_key
-from fastbms.scenario.settings import MAX_CELLS, Reference, Settings
+from fastbms.settings import MAX_CELLS, Reference, Settings
 
 MAX_PLAN_VARIABLES = 200_000
 MAX_FULL_COVARIANCE_CELLS = 300
@@ -68,6 +68,7 @@ def _homes(key: str) -> Iterator[str]:
 
 
 def _explain(error: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, in terms of scenario keys."""
     location, kind, given = error["loc"], error["type"], error["input"]
     key = join_key(
         location[:1] + location[2:]
@@ -91,6 +92,7 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 
 def _size_problems(settings: Settings) -> Iterator[str]:
+    """Limits that involve several keys."""
     cells, arms = settings.cell_count, settings.arms.values()
     variables, joint = cells * settings.horizon, settings.ukf.form == "joint" or settings.initial.correlation > 0
     if cells > MAX_CELLS:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fastbms.arrays import Floats
 from fastbms.battery.fitting import noise_level
-from fastbms.tables import cells
+from fastbms.tables import entries
 from fastbms.tables.table import Column, Table
 
 Groups = dict[str, NDArray[np.intp]]  # rows, by the `where` option that picks them
@@ -17,8 +17,8 @@ _FEWEST_ROWS = 4
 
 
 def _label(text: str) -> str:
-    number = cells.spelled(text)
-    value = cells.to_number(number, ".") if number else None
+    number = entries.spelled(text)
+    value = entries.to_number(number, ".") if number else None
     return text if value is None else f"{value:g}"
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.scenario.settings import Profile
+from fastbms.settings import Profile
 from fastbms.tables.table import Column, Table, listed, read_table
 from fastbms.tables.timestamps import Times, read_times, time_columns
 
@@ -49,6 +49,7 @@ def _unit(table: Table, column: Column) -> str:
 
 
 def _series(table: Table, times: Times, column: Column, unit: str, stamps: str) -> _Series:
+    """Sorted readings as mean power over intervals. A span half again as long as its neighbours holds a gap."""
     order = np.argsort(times.seconds, kind="stable")
     seconds, values = times.seconds[order], table.numbers(column)[order]
     repeated = np.flatnonzero(np.diff(seconds) == 0) + 1
@@ -95,6 +96,7 @@ def _start(table: Table, times: Times, series: _Series, start: str | None) -> fl
 
 
 def _fill_gaps(table: Table, times: Times, series: _Series, start: float, end: float, longest_hours: float) -> Floats:
+    """Bridge gaps with straight lines. A long one within the window is refused, with a start that would avoid it."""
     edges, missing = series.edges, np.isnan(series.kilowatts)
     gaps = edges[np.flatnonzero(np.diff(missing, prepend=False, append=False))].reshape(-1, 2)
     long = np.diff(gaps)[:, 0] > 3600 * longest_hours

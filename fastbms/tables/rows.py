@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastbms.errors import InputError
-from fastbms.tables.cells import clean, is_value
+from fastbms.tables.entries import clean, is_value
 from fastbms.tables.text import decode, read_bytes
 
 LIMIT_MB = 50
@@ -32,6 +32,7 @@ class Rows(NamedTuple):
 
 
 def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each line's number and its entries."""
     if not separator:
         yield from ((number, [line]) for number, line in enumerate(lines, 1))
     elif separator == " ":
@@ -73,6 +74,7 @@ def _score(lines: list[str], separator: str) -> float:
 
 
 def _text_rows(content: bytes, path: Path, decimal: str | None) -> Rows:
+    """Decode the text, and cut it by the separator that is declared or else scores best."""
     text, encoding = decode(content, path)
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0], re.IGNORECASE)
@@ -101,6 +103,7 @@ def _cell_text(value: Any) -> str:
 
 
 def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
+    """The stored values of the named sheet, or of the only one that holds a table."""
     import openpyxl
 
     try:

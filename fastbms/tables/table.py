@@ -15,7 +15,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.errors import InputError
-from fastbms.tables import cells
+from fastbms.tables import entries
 from fastbms.tables.rows import Row, read_rows
 
 
@@ -29,6 +29,8 @@ def option_names(names: Iterable[str], spell: Callable[[str], str]) -> Iterator[
 
 @dataclass(eq=False)
 class Column:
+    """A header and the entries below it, still as text."""
+
     number: int  # from 1
     name: str
     texts: list[str]
@@ -43,21 +45,21 @@ class Column:
 
     @functools.cached_property
     def _sample(self) -> list[str]:
-        filled = [text for text in self.texts if not cells.is_missing(text)]
+        filled = [text for text in self.texts if not entries.is_missing(text)]
         return filled[:: len(filled) // 200 + 1]
 
     @functools.cached_property
     def holds_dates(self) -> bool:
-        return 2 * sum(map(cells.is_date, self._sample)) > len(self._sample)
+        return 2 * sum(map(entries.is_date, self._sample)) > len(self._sample)
 
     @functools.cached_property
     def holds_numbers(self) -> bool:
-        return not self.holds_dates and 2 * sum(map(cells.is_value, self._sample)) > len(self._sample)
+        return not self.holds_dates and 2 * sum(map(entries.is_value, self._sample)) > len(self._sample)
 
     @functools.cached_property
     def unit(self) -> str:
         """The unit written after its numbers, if any."""
-        return next((number.unit for number in map(cells.spelled, self._sample) if number and number.unit), "")
+        return next((number.unit for number in map(entries.spelled, self._sample) if number and number.unit), "")
 
     def matches(self, pattern: str) -> bool:
         return re.search(pattern, self.words) is not None
@@ -65,12 +67,14 @@ class Column:
     @functools.cached_property
     def proven_marks(self) -> Counter[str]:
         """How many cells make sense with one decimal mark only."""
-        numbers = filter(None, map(cells.spelled, list(dict.fromkeys(self.texts))[:5000]))
-        return Counter(marks.pop() for marks in map(cells.decimal_marks, numbers) if len(marks) == 1)
+        numbers = filter(None, map(entries.spelled, list(dict.fromkeys(self.texts))[:5000]))
+        return Counter(marks.pop() for marks in map(entries.decimal_marks, numbers) if len(marks) == 1)
 
 
 @dataclass
 class Table:
+    """The data rows of a file, by column. `lines` holds each row's line in the file, for messages."""
+
     path: Path
     columns: list[Column]
     lines: list[int]
@@ -88,7 +92,7 @@ class Table:
 
     def pick(self, choice: int | str, option: str, unlikely: Sequence[Column] = ()) -> Column:
         """By header, by number, or by a part of the header that only one likely column has."""
-        text = cells.clean(str(choice)).lower()
+        text = entries.clean(str(choice)).lower()
         by_name = [column for column in self.columns if column.name.lower() == text]
         by_number = [column for column in self.columns if str(column.number) == text]
         by_part = [column for column in self.columns if text in column.name.lower()]
@@ -119,9 +123,9 @@ class Table:
         """NaN where a value is missing. `comma_is_decimal` settles 3,234 where nothing in the table does."""
         mark, values = self._decimal_mark(column, comma_is_decimal), np.full(len(column.texts), np.nan)
         for row, text in enumerate(column.texts):
-            if not cells.is_missing(text):
-                number = cells.spelled(text)
-                value = cells.to_number(number, mark) if number and number.unit in ("", column.unit) else None
+            if not entries.is_missing(text):
+                number = entries.spelled(text)
+                value = entries.to_number(number, mark) if number and number.unit in ("", column.unit) else None
                 if value is None or abs(value) > 1e100:
                     raise self.error(
                         f"{text[:40]!r} in {column} is not a number like the others; correct or empty it", row
@@ -142,10 +146,11 @@ def _cell(row: Row, index: int) -> str:
 def _kinds(row: Row, value_columns: list[int]) -> str:
     """One letter per value column: v for a value, t for text, a dot for nothing."""
     texts = (_cell(row, index) for index in value_columns)
-    return "".join("." if cells.is_missing(text) else "v" if cells.is_value(text) else "t" for text in texts)
+    return "".join("." if entries.is_missing(text) else "v" if entries.is_value(text) else "t" for text in texts)
 
 
 def _first_data_row(body: list[Row], value_columns: list[int]) -> int:
+    """Where the titles and the header end."""
     kinds = [_kinds(row, value_columns) for row in body[:500]]
     enough = min(2, len(value_columns))
     data = [index for index, kind in enumerate(kinds) if kind.lstrip(".")[:1] == "v"]
@@ -186,10 +191,11 @@ def _filled_width(row: Row) -> int:
 
 
 def read_table(path: Path, sheet: str | None = None, decimal: str | None = None) -> Table:
+    """Find the header and the data among a file's titles, comments and footers."""
     rows, separator, description = read_rows(path, sheet, decimal)
     body = [row for row in rows if not row.comment]
     sample = body[:: len(body) // 500 + 1]
-    counts = Counter(index for row in sample for index, text in enumerate(row.cells) if cells.is_value(text))
+    counts = Counter(index for row in sample for index, text in enumerate(row.cells) if entries.is_value(text))
     value_columns = sorted(index for index, count in counts.items() if 2 * count >= max(counts.values()))
     start = _first_data_row(body, value_columns)
     if len(body) - start < 2:
@@ -213,7 +219,7 @@ def read_table(path: Path, sheet: str | None = None, decimal: str | None = None)
 
 
 def _is_gap(row: Row) -> bool:
-    return all(map(cells.is_missing, row.cells))
+    return all(map(entries.is_missing, row.cells))
 
 
 def _refuse_split_numbers(path: Path, data: list[Row], last_above: Row | None, header: Row | None) -> None:

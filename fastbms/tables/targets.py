@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.scenario.settings import Targets
+from fastbms.settings import Targets
 from fastbms.tables.table import Column, Table, listed, read_table
 from fastbms.tables.timestamps import read_times, time_columns
 

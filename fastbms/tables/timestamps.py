@@ -10,8 +10,8 @@ import numpy as np
 from dateutil import parser
 
 from fastbms.arrays import Floats
-from fastbms.scenario.settings import FileReference
-from fastbms.tables import cells
+from fastbms.settings import FileReference
+from fastbms.tables import entries
 from fastbms.tables.table import Column, Table, listed
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?:(?:,? +|[T_])(.*))?")
@@ -35,6 +35,7 @@ class Times(NamedTuple):
 
 
 def _parse(text: str, day_first: bool, zone_known: bool) -> datetime:
+    """One time stamp. Raises ValueError for what would need a guess, such as an unknown zone."""
     date = _NUMERIC_DATE.fullmatch(text)
     if date is None:
         with warnings.catch_warnings(action="ignore" if zone_known else "error"):
@@ -161,6 +162,7 @@ def time_columns(table: Table, options: FileReference) -> list[Column]:
 
 
 def read_times(table: Table, columns: list[Column], options: FileReference) -> Times:
+    """Each row's time in seconds since 1970, and the zone in which to show times to the user."""
     try:
         zone: tzinfo = zoneinfo.ZoneInfo(options.timezone) if options.timezone else UTC
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
@@ -177,7 +179,7 @@ def read_times(table: Table, columns: list[Column], options: FileReference) -> T
                 f"{date.removesuffix(' 00:00:00')} {clock}" for date, clock in zip(texts, columns[1].texts, strict=True)
             ]
         for row, text in enumerate(texts):
-            if not cells.is_date(text):
+            if not entries.is_date(text):
                 raise table.error(
                     f"{text[:40]!r} in {columns[0]} is not a date and time; correct or delete the row", row
                 )

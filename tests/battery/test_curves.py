@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from fastbms.battery.chemistries import CHEMISTRIES, EQUATIONS, built_in_curve
+from fastbms.battery.curve_set import curve_set, evaluate
 from fastbms.battery.curves import Curve
 from fastbms.battery.fitting import fit_curve
-from fastbms.battery.ocv import curve_set, evaluate
 
 GRID = np.linspace(0, 1, 5001)
 PART = np.linspace(0.12, 0.93, 30)

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import fastbms
-from fastbms.control import belief, outlook
+from fastbms.control import belief, variance_tables
 from tests import naive
 from tests.helpers import pack_of, planned, random_covariance, run, scenario
 
@@ -106,7 +106,7 @@ def test_nonlinear_is_stationary_and_as_good_as_scipy(full):
 @pytest.mark.parametrize(
     ("name", "sensor", "mu", "s"), [("li-s", 0.02, 0.55, 0.25), ("li-ion", 0.02, 0.1, 0.15), ("lfp", 4e-6, 0.68, 0.03)]
 )
-def test_the_outlook_matches_simulated_readings(name, sensor, mu, s):
+def test_the_variance_tables_match_simulated_readings(name, sensor, mu, s):
     curve, random = scenario("paper", {"cells.*.ocv": name}).curves[0], np.random.default_rng(0)
     soc = np.clip(mu + s * random.normal(size=3000), 0, 1)
     weights = np.exp(
@@ -114,7 +114,9 @@ def test_the_outlook_matches_simulated_readings(name, sensor, mu, s):
     )
     weights /= weights.sum(axis=1, keepdims=True)
     found = np.zeros((3, 3))
-    numba.njit(lambda *given: outlook.look_up(*given))(outlook.outlook_table(curve, sensor), mu, s**2, found)
+    numba.njit(lambda *given: variance_tables.look_up(*given))(
+        variance_tables.variance_table(curve, sensor), mu, s**2, found
+    )
     expected = [np.mean(weights @ soc**2 - (weights @ soc) ** 2) / s**2, soc.var() / s**2, (soc.mean() - mu) / s]
     np.testing.assert_allclose(found[:, 0], expected, atol=0.05)
 

@@ -6,7 +6,7 @@ from fastbms.engine.loop import run_trials
 from fastbms.engine.noise import Noise
 from fastbms.engine.policy import Setup
 from fastbms.protocols import Plugins
-from fastbms.results.records import merge
+from fastbms.records import merge
 from fastbms.results.summary import summarise
 from tests import naive
 from tests.helpers import pack_of, run, scenario

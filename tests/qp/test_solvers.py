@@ -7,11 +7,11 @@ from fastbms.engine.policy import Setup
 from fastbms.protocols import Plugins
 from fastbms.qp.audit import Audit
 from fastbms.qp.coordination import Coordination
+from fastbms.qp.flat import Answer, Checker, flat_bounds, flat_problem, read_answer
 from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows, empty_problems
 from fastbms.qp.prox import Prox
-from fastbms.qp.single import Answer, Checker, read_answer, single, single_bounds
-from fastbms.qp.solver import Backends, Solver
+from fastbms.qp.solver import Solver, SolverChain
 from fastbms.stopwatch import Stopwatch
 from tests.helpers import arrays_of, scenario
 
@@ -34,22 +34,22 @@ def hard_problems(seed, cells, moves, trials=6):
 
 
 def solved(mode, structure, problems, trials=6):
-    backends = Backends(mode if mode in ("proxqp", "daqp") else "auto", structure, len(problems.plan), 10)
+    solvers = SolverChain(mode if mode in ("proxqp", "daqp") else "auto", structure, len(problems.plan), 10)
     if mode in ("coordination", "handed over"):
-        backends.presolve = (
+        solvers.presolve = (
             Coordination(structure, len(problems.plan))
             if mode == "coordination"
             else Pivoting(structure, len(problems.plan), 0)
         )
-        backends.presolve.budget = 1 if mode == "handed over" else backends.presolve.budget
-    solver = Solver(backends, problems, trials, None, Stopwatch())
+        solvers.presolve.budget = 1 if mode == "handed over" else solvers.presolve.budget
+    solver = Solver(solvers, problems, trials, None, Stopwatch())
     solver.solve(step=1)
     return solver
 
 
 def daqp_plan(structure, problem):
     moves, cells = problem.gradient.shape
-    rows, (low, high) = dense_rows(moves, cells), single_bounds(structure, problem)
+    rows, (low, high) = dense_rows(moves, cells), flat_bounds(structure, problem)
     given = (
         dense_hessian(structure, moves),
         problem.gradient.flatten(),
@@ -68,7 +68,7 @@ def test_degenerate_problems_match_daqp(mode):
         handed_over += solver.counts["proxsuite"]
         for lane in range(6):
             np.testing.assert_allclose(
-                problems.plan[..., lane], daqp_plan(structure, single(problems, solver.cuts, lane)), atol=1e-6
+                problems.plan[..., lane], daqp_plan(structure, flat_problem(problems, solver.cuts, lane)), atol=1e-6
             )
     assert handed_over > 150 if mode in ("handed over", "proxqp") else handed_over <= 5
 
@@ -80,7 +80,7 @@ def test_a_large_pack_matches_daqp(mode):
         solver = solved(mode, structure, problems, trials=2)
         assert solver.counts["presolved" if mode == "auto" else "proxsuite"] == 2
         np.testing.assert_allclose(
-            problems.plan[..., 1], daqp_plan(structure, single(problems, solver.cuts, 1)), atol=1e-6
+            problems.plan[..., 1], daqp_plan(structure, flat_problem(problems, solver.cuts, 1)), atol=1e-6
         )
 
 
@@ -100,7 +100,7 @@ def test_almost_free_current_is_still_presolved(weight):
 
 def test_the_optimality_check_rejects_wrong_answers():
     structure, problems = hard_problems(3, 5, 4)
-    problem, check = single(problems, solved("auto", structure, problems).cuts, 0), Checker(structure, 4)
+    problem, check = flat_problem(problems, solved("auto", structure, problems).cuts, 0), Checker(structure, 4)
     plan, prices = read_answer(problems, 0)
     assert check(problem, Answer(plan, prices)) < 1e-10
     free = np.linalg.solve(dense_hessian(structure, 4), -problem.gradient.ravel())
@@ -116,7 +116,7 @@ def test_the_optimality_check_rejects_wrong_answers():
 @pytest.mark.parametrize("cells", [5, 100])
 def test_the_audit_sees_a_wrong_plan(cells):
     structure, problems = hard_problems(4, cells, 6)
-    problem, plan = single(problems, solved("auto", structure, problems).cuts, 0), problems.plan[..., 0]
+    problem, plan = flat_problem(problems, solved("auto", structure, problems).cuts, 0), problems.plan[..., 0]
     audit = Audit(structure, 6, 50, whole=False)
     assert audit.disagreement(problem, plan, 0) < 1e-7
     assert audit.disagreement(problem, 0.99 * plan, 0) > 1e-3
@@ -125,7 +125,7 @@ def test_the_audit_sees_a_wrong_plan(cells):
 def test_the_audit_samples_every_run_and_changes_nothing():
     study = scenario(estimators=[])
     audited, setup = arrays_of(study, 0, 400), Setup(study, Plugins())
-    setup.planning["dual"].backends.audit = None
+    setup.planning["dual"].solvers.audit = None
     np.testing.assert_array_equal(audited["arms/dual/cost"], run_trials(setup, 0, 400).arrays["arms/dual/cost"])
     assert audited["arms/dual/counts/qp_audited"] == 10
     assert audited["arms/dual/counts/qp_audit_largest_difference_a"] < 1e-6

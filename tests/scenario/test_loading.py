@@ -5,7 +5,7 @@ import pytest
 from pydantic import BaseModel
 
 import fastbms
-from fastbms.scenario import settings
+from fastbms import settings
 from fastbms.scenario.loading import load_sweep
 from fastbms.scenario.sources import BUILT_IN, BUILT_IN_FOLDER
 from tests.helpers import ROOT, pack_of, scenario

@@ -5,9 +5,9 @@ import openpyxl
 import pytest
 
 from fastbms import InputError
-from fastbms.scenario.settings import OcvOptions
+from fastbms.settings import OcvOptions
 from fastbms.tables import rows as table_rows
-from fastbms.tables.ocv import read_ocv_points
+from fastbms.tables.ocv_points import read_ocv_points
 
 SOC = np.linspace(0, 1, 21)
 VOLTS = np.round(3.2 + 0.5 * SOC + 0.4 * SOC**3, 3)

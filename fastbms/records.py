@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastbms.scenario.settings import Settings
+from fastbms.settings import Settings
 
 FIXED_POINT = 2.0**34  # leaves room in an int64 for the most trials
 OCCUPANCY_BINS = 50

@@ -9,7 +9,7 @@ from fastbms.compiled.vector import WIDTH
 from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_problems, empty_pull, optimality_residual
 
 
-class Single(NamedTuple):
+class FlatProblem(NamedTuple):
     gradient: Floats  # [moves, cells]
     floor: Floats  # [cells]
     ceiling: Floats
@@ -22,10 +22,10 @@ class Answer(NamedTuple):
     prices: Floats  # moves, levels, cuts
 
 
-def single(problems: Problems, cuts: Cuts, lane: int) -> Single:
+def flat_problem(problems: Problems, cuts: Cuts, lane: int) -> FlatProblem:
     count = cuts.used[lane]
     vectors = (problems.gradient[:, :, lane], problems.floor[:, lane], problems.ceiling[:, lane])
-    return Single(*vectors, cuts.rows[lane, :count], cuts.bounds[lane, :count])
+    return FlatProblem(*vectors, cuts.rows[lane, :count], cuts.bounds[lane, :count])
 
 
 def read_answer(problems: Problems, lane: int) -> Answer:
@@ -60,7 +60,7 @@ def batch_bounds(structure: Structure, problems: Problems) -> tuple[Floats, Floa
     return _row_bounds(structure, len(problems.plan), problems.floor.T, problems.ceiling.T)
 
 
-def single_bounds(structure: Structure, problem: Single) -> tuple[Floats, Floats]:
+def flat_bounds(structure: Structure, problem: FlatProblem) -> tuple[Floats, Floats]:
     low, high = _row_bounds(structure, len(problem.gradient), problem.floor, problem.ceiling)
     return np.append(low, problem.cut_bounds), np.append(high, np.full(problem.cut_bounds.size, np.inf))
 
@@ -74,9 +74,10 @@ class Checker:
         self._no_cuts = empty_cuts(1, 0, moves * cells)
         self._residual, self._pull = np.zeros(WIDTH), empty_pull(moves, cells)
 
-    def __call__(self, problem: Single, answer: Answer) -> float:
+    def __call__(self, problem: FlatProblem, answer: Answer) -> float:
         problems, cuts, pull, count = self._problems, self._no_cuts, self._pull, problem.cut_bounds.size
-        problems.gradient[:, :, 0], problems.floor[:, 0], problems.ceiling[:, 0] = problem[:3]
+        problems.gradient[:, :, 0] = problem.gradient
+        problems.floor[:, 0], problems.ceiling[:, 0] = problem.floor, problem.ceiling
         if count:
             cuts, pull = empty_cuts(1, count, answer.plan.size), np.zeros_like(pull)
             cuts.used[0], cuts.rows[0], cuts.bounds[0] = count, problem.cut_rows, problem.cut_bounds

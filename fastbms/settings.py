@@ -68,6 +68,8 @@ def _column(value: Any) -> Any:
 
 
 class CellGroup(Table):
+    """One [[cells]] table."""
+
     count: int = Field(default=1, ge=1, le=MAX_CELLS)
     ocv: Any
     ocv_table: OcvOptions = OcvOptions()
@@ -209,6 +211,8 @@ Reference = Annotated[Sine | Constant | Targets | Profile | SyntheticProfile, Fi
 
 
 class Settings(Table):
+    """A whole scenario, without its [sweep] table and with its files unread."""
+
     trials: int = Field(default=2000, ge=1, le=MAX_TRIALS)
     seed: int = Field(default=0, ge=0, le=2**63 - 1)
     steps: int = Field(default=50, ge=1, le=MAX_STEPS)

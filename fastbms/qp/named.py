@@ -1,4 +1,4 @@
-"""Any solver that qpsolvers knows."""
+"""The solver that a scenario names, such as daqp or osqp, through qpsolvers."""
 
 import warnings
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 import qpsolvers
 from scipy import sparse
 
+from fastbms.qp.flat import Answer, Checker, FlatProblem, flat_bounds
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
-from fastbms.qp.single import Answer, Checker, Single, single_bounds
 
 # Default tolerances that would not pass the optimality check.
 _TIGHT: dict[str, dict[str, Any]] = {
@@ -20,7 +20,9 @@ _TIGHT: dict[str, dict[str, Any]] = {
 }
 
 
-class OtherSolver:
+class NamedSolver:
+    """Poses the dense QP as G c <= h, and accepts an answer only if it passes the optimality check."""
+
     def __init__(self, name: str, structure: Structure, moves: int, tolerance: float) -> None:
         self._name, self._tolerance = name, tolerance
         self._matrix = np.asarray if name in qpsolvers.dense_solvers else sparse.csc_matrix
@@ -29,8 +31,8 @@ class OtherSolver:
         self._rows = np.vstack([rows, -rows])
         self._structure, self._residual = structure, Checker(structure, moves)
 
-    def solve_checked(self, problem: Single) -> Answer | None:
-        low, high = single_bounds(self._structure, problem)
+    def solve_checked(self, problem: FlatProblem) -> Answer | None:
+        low, high = flat_bounds(self._structure, problem)
         count = len(self._rows) // 2
         rows, limits = self._matrix(np.vstack([self._rows, -problem.cut_rows])), np.append(high[:count], -low)
         posed = qpsolvers.Problem(self._hessian, problem.gradient.flatten(), rows, limits)

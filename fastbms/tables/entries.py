@@ -1,4 +1,4 @@
-"""What one cell of a table holds: nothing, a number, a date or other text."""
+"""What one entry of a table holds: nothing, a number, a date or other text."""
 
 import re
 import unicodedata

@@ -66,7 +66,7 @@ def _table(knots: bytes, coefficients: bytes, sensor: float) -> Floats:
     return np.pad(table, ((0, 0), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
 
 
-def outlook_table(curve: Curve, voltage_variance: float) -> Floats:
+def variance_table(curve: Curve, voltage_variance: float) -> Floats:
     """[levels of s, mu, 3]."""
     return _table(curve.knots.tobytes(), curve.coefficients.tobytes(), voltage_variance)
 

@@ -13,8 +13,8 @@ from fastbms.campaign.task import compute, warm_up
 from fastbms.engine.loop import block_width
 from fastbms.engine.policy import Setup
 from fastbms.protocols import Plugins
+from fastbms.records import is_total, is_trace
 from fastbms.results.journal import decode
-from fastbms.results.records import is_total, is_trace
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import Scenario
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fastbms.arrays import Floats
 from fastbms.battery.fitting import noise_level
-from fastbms.scenario.settings import OcvOptions
+from fastbms.settings import OcvOptions
 from fastbms.tables.branches import Groups, differ, groupings
 from fastbms.tables.table import Column, Table, listed, read_table
 
@@ -63,6 +63,7 @@ def _voltage_columns(table: Table, options: OcvOptions, soc_named: list[Column])
 
 
 def _soc_column(table: Table, named: list[Column], voltage: Column) -> Column:
+    """The one column of SOC that belongs to this column of voltages."""
     found = [column for column in named or table.numeric if column is not voltage]
     if not found:
         raise _not_ocv(table, "it has no column of SOC")
@@ -82,6 +83,7 @@ def _soc_column(table: Table, named: list[Column], voltage: Column) -> Column:
 
 
 def _soc_unit(table: Table, column: Column, values: Floats, rising: bool) -> str:
+    """From the header, the range, and whether the voltage rises with the column."""
     low, high = values.min(), values.max()
     named = column.matches(f"{_SOC}|{_DOD}|%") or column.unit == "%"
     if column.unit.endswith("Ah") or column.matches(r"\bm?a ?h\b") or (column.matches(_AMP_HOURS) and not named):
@@ -151,6 +153,7 @@ def _sorted(soc: Floats, voltage: Floats) -> tuple[Floats, Floats]:
 
 
 def _check_shape(table: Table, rows: NDArray[np.intp], soc: Floats, voltage: Floats) -> None:
+    """Refuse points that no cell could have given, naming the row where one is to blame."""
     order = np.lexsort((voltage, soc))
     rows, soc, voltage = rows[order], soc[order], voltage[order]
     inside = np.unique(soc.clip(0, 1))
@@ -187,6 +190,7 @@ def _trend(x: Floats, y: Floats) -> float:
 def _curves(
     table: Table, options: OcvOptions, soc_column: Column, voltage_column: Column, notes: list[str]
 ) -> list[tuple[Floats, Floats]]:
+    """The SOC and voltage of the chosen curve in these columns, or of both branches for their mean."""
     charge = table.numbers(soc_column, comma_is_decimal=True)
     voltage = table.numbers(voltage_column, comma_is_decimal=True)
     rows = np.flatnonzero(~np.isnan(charge + voltage))
@@ -216,6 +220,7 @@ def _curves(
 
 
 def read_ocv_points(path: Path, options: OcvOptions) -> OcvPoints:
+    """The points of one OCV curve, as SOC fractions and volts, with notes on how they were found."""
     table = read_table(path, options.sheet, options.decimal)
     if options.soc_column is not None:
         named = [table.pick(options.soc_column, "soc_column")]
