@@ -1,4 +1,4 @@
-"""The change from the baseline against a swept value."""
+"""Metrics, and their change from the baseline, against a swept value."""
 
 from _environment import enter
 

@@ -7,15 +7,15 @@ from typing import Any
 import click
 import llvmlite.binding
 
-from benchmarks import growth, kernels, peers
+from benchmarks import growth, kernels, peers, scale
 from benchmarks.common import say
 from fastbms.campaign.timing import kernel_table
 from fastbms.figures.style import save
-from fastbms.results.report import aligned
+from fastbms.results.layouts import aligned
 from fastbms.scenario.keys import flatten
 from fastbms.threads import one_thread
 
-_PARTS = ("kernels", "peers", "size", "live", "simd", "start-up", "overheads", "workers")
+_PARTS = ("kernels", "peers", "size", "live", "simd", "start-up", "workers", "long", "scale")
 _CVXPY, _WORKERS, _MEMORY = "peers.us.MPC step: CVXPY + Clarabel", "workers.workers_seconds.", "workers.trials_peak_mb."
 
 # A measure, what it is divided by, and its target.
@@ -35,6 +35,8 @@ _TARGETS = (
     ("peak memory at 900 cells (MB)", "size.peak_mb_at_900_cells", None, "<=", 2000),
     ("two workers against one", _WORKERS + "1", _WORKERS + "2", ">=", 1.8),
     ("peak memory at 100,000 trials over 10,000", _MEMORY + "100000", _MEMORY + "10000", "<=", 1.2),
+    ("trials of 8,750 steps over those of 50, per step", "long.long_s", "long.short_s", "<=", 1.5),
+    ("share of 500 simulated workers kept busy", "scale.busy_share", None, ">=", 0.9),
     ("--help (s)", "start-up.help_s", None, "<=", 0.3),
     ("100 trials, warm cache (s)", "start-up.run_100_s", None, "<=", 2),
     ("100 trials, compiling first (s)", "start-up.first_run_s", None, "<=", 60),
@@ -64,7 +66,7 @@ def _against_targets(results: dict[str, Any]) -> list[tuple[str, ...]]:
 @click.option("--rounds", type=click.IntRange(1), default=9, show_default=True, help="Turns that each timing takes.")
 @click.option("--seconds", type=float, default=60, show_default=True, help="Length of the run that compares workers.")
 def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int, seconds: float) -> None:
-    """Benchmark fastbms and its peers on this machine. All parts take about ten minutes."""
+    """Benchmark fastbms and its peers on this machine. All parts take about twenty minutes."""
     parts: dict[str, Any] = {
         "kernels": kernels.tables,
         "peers": lambda: peers.measure(rounds),
@@ -72,7 +74,8 @@ def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int,
         "live": kernels.live_latency,
         "simd": kernels.vector_instructions,
         "start-up": lambda: growth.start_up(rounds),
-        "overheads": growth.overheads,
+        "long": growth.long_trials,
+        "scale": scale.measure,
         "workers": lambda: growth.with_workers(seconds),
     }
     processor = llvmlite.binding.get_host_cpu_name()

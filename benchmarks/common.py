@@ -1,5 +1,6 @@
 """What the benchmarks share. The machine's speed drifts, so things to be compared take turns."""
 
+import math
 import statistics
 import sys
 import time
@@ -7,9 +8,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fastbms import Scenario, load_scenario
-from fastbms.campaign.task import compute, warm_up
-from fastbms.engine.policy import Setup
-from fastbms.protocols import Plugins
+from fastbms.campaign.task import Report, compute, warm_up
+from fastbms.engine.policy import PreparedArm
 
 Timer = Callable[[], float]  # does some work, and returns microseconds per step
 
@@ -30,14 +30,20 @@ def paper(scale: int = 1, controller: str = "dual", feedback: str = "ekf", **ove
     return load_scenario("paper", sized | arm | overrides)
 
 
+def computed(prepared: PreparedArm, start: int, stop: int) -> list[Report]:
+    reports: list[Report] = []
+    compute(prepared, start, stop, reports.append, math.inf)
+    return reports
+
+
 def loop_timer(scenario: Scenario, trials: int) -> Timer:
-    """The whole closed loop, with noise, audit and storing. Each call runs the next `trials` trials."""
-    warm_up(scenario, Plugins(), say)
-    setup, starts = Setup(scenario, Plugins()), iter(range(0, 10**8, trials))
+    """The whole closed loop of the first arm, with noise, audit and storing. Each call runs the next trials."""
+    prepared, starts = PreparedArm(scenario, next(iter(scenario.settings.arms))), iter(range(0, 10**8, trials))
+    warm_up(prepared, say)
 
     def timer() -> float:
         start = next(starts)
-        return 1e6 * compute(setup, start, start + trials).seconds / (trials * scenario.settings.steps)
+        return 1e6 * (computed(prepared, start, start + trials)[-1].seconds or 0) / (trials * scenario.settings.steps)
 
     return timer
 

@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
@@ -15,15 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from benchmarks.common import loop_timer, paper, take_turns
-from fastbms import load_scenario
-from fastbms.campaign.clusters import local_client
-from fastbms.campaign.output import Output
-from fastbms.campaign.pools import DaskPool, Task
-from fastbms.campaign.runner import TASK_SECONDS
-from fastbms.campaign.task import compute
-from fastbms.engine.policy import Setup
 from fastbms.figures.style import panels
-from fastbms.protocols import Plugins
 
 
 class Command(NamedTuple):
@@ -100,37 +91,19 @@ def start_up(rounds: int) -> dict[str, float]:
     return warm | {"first_run_s": cold}
 
 
-def overheads(batches: int = 300) -> dict[str, float]:
-    """What the one process that schedules and writes spends per batch, and so how many workers it can feed."""
-    scenario = load_scenario("paper", {"traces": 0})
-    setup = Setup(scenario, Plugins())
-    size = 240 * max(1, round(TASK_SECONDS / compute(setup, 240, 480).seconds))
-    records = [compute(setup, index * size, (index + 1) * size).record for index in range(10)]
-    with tempfile.TemporaryDirectory() as folder:
-        output = Output(Path(folder) / "x.h5", load_scenario(scenario, {"trials": 10 * size}), {}, False)
-        output.claim()
-        began = time.perf_counter()
-        for record in records:
-            output.append(record)
-        appended = time.perf_counter()
-        output.finish()
-        journal, final = (appended - began) / 10, (time.perf_counter() - appended) / 10
-
-    # One traced trial of a longer run gives a record of about a real batch's size, in a few milliseconds.
-    small = load_scenario(scenario, {"traces": batches + 10, "steps": len(records[0]) // (2 * 9 * 9 * 8)})
-    with contextlib.ExitStack() as stack:
-        pool = DaskPool(local_client(2, stack), Plugins(), print)
-        for count in (10, batches):
-            began, sent, landed = time.process_time(), 0, 0
-            while landed < count:
-                if sent < count and sent - landed < pool.capacity:
-                    pool.submit(Task(small, sent, sent + 1))
-                    sent += 1
-                else:
-                    landed += pool.collect() is not None
-            scheduler = (time.process_time() - began) / count
-    costs = {"scheduler_ms": 1e3 * scheduler, "journal_ms": 1e3 * journal, "final_file_ms": 1e3 * final}
-    return {"trials_per_batch": size} | costs | {"workers_fed": TASK_SECONDS / (scheduler + journal + final)}
+def long_trials() -> dict[str, float]:
+    """Whole commands: the same steps in long trials and in short ones, and the memory at ten times the length."""
+    year = ("--set", "steps=8750", "--workers")
+    short = [run(84_000, "--workers", 1)]
+    long, shared = run(480, *year, 1), run(480, *year, 2)
+    short.append(run(84_000, "--workers", 1))
+    return {
+        "short_s": (short[0].seconds + short[1].seconds) / 2,
+        "long_s": long.seconds,
+        "long_two_workers_s": shared.seconds,
+        "peak_mb_at_8750_steps": run(24, *year, 1).peak_mb,
+        "peak_mb_at_87500_steps": run(24, "--set", "steps=87500", "--workers", 1).peak_mb,
+    }
 
 
 def figure(results: dict[str, Any]) -> Figure:

@@ -13,10 +13,9 @@ from fastbms.battery import plant
 from fastbms.campaign.timing import time_arm
 from fastbms.control import condensing, information
 from fastbms.engine import metrics, noise
-from fastbms.engine.loop import run_trials
-from fastbms.engine.policy import Setup
+from fastbms.engine.loop import whole_trials
+from fastbms.engine.policy import PreparedArm
 from fastbms.estimators import ekf, mhe, ukf
-from fastbms.protocols import Plugins
 from fastbms.qp import pivoting, problem
 
 _HOT = (
@@ -49,8 +48,8 @@ def live_latency() -> dict[str, Any]:
     latencies = {}
     for controller, feedback in (("dual", "ekf"), ("linear", "bayes"), ("belief", "bayes")):
         scenario, times = paper(controller=controller, feedback=feedback), []
-        traces = run_trials(Setup(scenario, Plugins()), 0, 20).arrays
-        for voltages, currents in zip(traces["arms/arm/trace/voltage"], traces["arms/arm/trace/current"], strict=True):
+        traces = whole_trials(PreparedArm(scenario, "arm"), 0, 20)
+        for voltages, currents in zip(traces["trace/voltage"], traces["trace/current"], strict=True):
             pack = LivePack(scenario, "arm")
             for voltage, current in zip(voltages[:-1], currents, strict=False):
                 began = time.perf_counter()
@@ -62,7 +61,7 @@ def live_latency() -> dict[str, Any]:
 
 def vector_instructions() -> dict[str, int]:
     """Floating-point SIMD operations in each kernel's optimised code. A cached kernel hides it, so this compiles."""
-    run_trials(Setup(paper(estimators=["ukf", "mhe"]), Plugins()), 0, 1)
+    whole_trials(PreparedArm(paper(estimators=["ukf", "mhe"]), "arm"), 0, 1)
     counts = {}
     kernel: Any
     for kernel in _HOT:

@@ -9,9 +9,8 @@ import numpy as np
 from benchmarks.common import Timer, loop_timer, paper, take_turns, timed
 from fastbms.arrays import Floats
 from fastbms.campaign.timing import record_problems
-from fastbms.engine.loop import run_trials
-from fastbms.engine.policy import Setup
-from fastbms.protocols import Plugins
+from fastbms.engine.loop import whole_trials
+from fastbms.engine.policy import PreparedArm
 from fastbms.qp.flat import batch_bounds
 from fastbms.qp.problem import Problems, dense_hessian
 from fastbms.qp.solver import Solver, SolverChain
@@ -24,26 +23,28 @@ Peer = tuple[Callable[[], Any], Floats, float]  # returns its answers; ours; the
 class Trial(NamedTuple):
     """Traces [steps, cells] of one trial of `linear`."""
 
-    setup: Setup
+    prepared: PreparedArm
     arrays: dict[str, Floats]
 
 
 def recorded_trial() -> Trial:
-    setup = Setup(paper(controller="linear", estimators=["ukf"]), Plugins())
-    arrays = run_trials(setup, 0, 1).arrays
-    return Trial(setup, {path.partition("trace/")[2]: values[0] for path, values in arrays.items() if "trace/" in path})
+    prepared = PreparedArm(paper(controller="linear", estimators=["ukf"]), "arm")
+    arrays = whole_trials(prepared, 0, 1)
+    return Trial(
+        prepared, {path.partition("trace/")[2]: values[0] for path, values in arrays.items() if "trace/" in path}
+    )
 
 
 def cvxpy_clarabel(trial: Trial) -> Peer:
     """Parametrised, so it is compiled once. Flat vectors and one quadratic form were the fastest way to write it."""
     import cvxpy as cp
 
-    model = trial.setup.model
+    model = trial.prepared.model
     cells, moves = model.energy.size, model.horizon
     start, target = cp.Parameter(cells), cp.Parameter(moves)
     current, soc = cp.Variable(moves * cells), cp.Variable(moves * cells)
     cost = cp.quad_form(
-        soc, np.kron(np.eye(moves), trial.setup.pack.state_weight())
+        soc, np.kron(np.eye(moves), trial.prepared.true_pack.state_weight())
     ) + model.current_weight * cp.sum_squares(current)
     cost -= 2 * model.tracking_weight * target @ (np.kron(np.eye(moves), model.energy) @ soc)
     dynamics = soc == cp.hstack([start, soc[:-cells]]) + cp.multiply(np.tile(model.soc_per_amp, moves), current)
@@ -69,7 +70,7 @@ def do_mpc_ipopt(trial: Trial) -> Peer:
     import casadi
     import do_mpc
 
-    ours, now = trial.setup.model, {"step": 0}
+    ours, now = trial.prepared.model, {"step": 0}
     cells, moves = ours.energy.size, ours.horizon
     model = do_mpc.model.Model("discrete")
     soc, current = model.set_variable("_x", "soc", (cells, 1)), model.set_variable("_u", "current", (cells, 1))
@@ -112,9 +113,9 @@ def do_mpc_ipopt(trial: Trial) -> Peer:
 def filterpy_filter(trial: Trial, kind: str) -> Peer:
     from filterpy import kalman
 
-    model, traces = trial.setup.model, trial.arrays
-    cells, powers = model.energy.size, np.arange(trial.setup.pack.curves.polynomial.shape[1])
-    terms = trial.setup.pack.curves.polynomial[trial.setup.pack.curves.of_cell]
+    model, traces = trial.prepared.model, trial.arrays
+    cells, powers = model.energy.size, np.arange(trial.prepared.true_pack.curves.polynomial.shape[1])
+    terms = trial.prepared.true_pack.curves.polynomial[trial.prepared.true_pack.curves.of_cell]
 
     def slope(soc: Floats) -> Floats:
         return (terms[:, 1:] * powers[1:] * soc.clip(0, 1)[:, None] ** powers[:-1]).sum(axis=1)
@@ -149,8 +150,8 @@ class Recorded:
     """The `dual` QPs of real trials, also in the usual condensed form: the moves as variables with simple bounds."""
 
     def __init__(self, trials: int) -> None:
-        setup = Setup(paper(), Plugins())
-        self.structure, self.steps = setup.planning["arm"].solvers.structure, record_problems(setup, "arm", _BLOCK)
+        prepared = PreparedArm(paper(), "arm")
+        self.structure, self.steps = prepared.design.solvers.structure, record_problems(prepared, _BLOCK)
         moves, cells, _ = self.steps[0].plan.shape
         self.size, self.cells, self.trials = moves * cells, cells, trials
         self.sums = np.kron(np.tril(np.ones((moves, moves))), np.eye(cells))

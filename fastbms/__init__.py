@@ -10,7 +10,10 @@ from fastbms.errors import InputError, RunError
 from fastbms.version import __version__
 
 if TYPE_CHECKING:
-    from fastbms.api import compare, run, sweep
+    from fastbms.api.reading import compare, plot, plot_ocv, summary
+    from fastbms.api.running import run, sweep, tune
+    from fastbms.campaign.tuning import Tuning
+    from fastbms.engine.mpc import Mpc
     from fastbms.live import LivePack, Step
     from fastbms.protocols import Controller, Estimator, Model
     from fastbms.results.result import Result, load_result
@@ -26,20 +29,35 @@ __all__ = [
     "InputError",
     "LivePack",
     "Model",
+    "Mpc",
     "Result",
     "RunError",
     "Scenario",
     "Step",
+    "Tuning",
     "__version__",
     "compare",
     "load_result",
     "load_scenario",
+    "plot",
+    "plot_ocv",
     "run",
+    "summary",
     "sweep",
+    "tune",
 ]
 
 # Loaded on first use, lightest first, so that the command line starts at once.
-_HOMES = ("protocols", "scenario.loading", "results.result", "results.statistics", "api", "live")
+_HOMES = (
+    "protocols",
+    "scenario.loading",
+    "results.result",
+    "results.statistics",
+    "api.reading",
+    "api.running",
+    "engine.mpc",
+    "live",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastbms.arrays import Floats
-from fastbms.campaign.shipping import check_names
 from fastbms.compiled.jit import compiling
 from fastbms.control.base import Predictive
-from fastbms.engine.policy import Policy, Setup
+from fastbms.engine.names import check_names
+from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.errors import InputError, RunError
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.scenario.demand import endless_reference
@@ -56,20 +56,21 @@ class LivePack:
         estimators: Mapping[str, EstimatorFactory] | None = None,
     ) -> None:
         loaded, plugins = load_scenario(scenario), Plugins(controllers or {}, estimators or {})
-        self._settings = settings = loaded.settings
+        settings = loaded.settings
         check_names(loaded, plugins)
         if arm not in settings.arms:
             raise InputError(f"{loaded.name}: no arm {arm!r}; it has {', '.join(settings.arms)}")
         if settings.arms[arm].feedback == "truth":
             raise InputError(f"arm {arm!r} is fed the true SOC, which a real pack does not give; choose another")
-        self._cells, self._step = settings.cell_count, 0
+        self._settings, self._cells, self._step = loaded.assumed_by(arm).settings, settings.cell_count, 0
         with compiling(lambda message: print(message, file=sys.stderr)):  # so that no real step waits for a kernel
-            setup = Setup(loaded, plugins)
-            rehearsal = Policy(setup, arm, 1, None, Stopwatch(), watchers=False)
+            prepared = PreparedArm(loaded, arm, plugins)
+            rehearsal = Policy(prepared, 1, None, Stopwatch(), watchers=False)
             rehearsal.observe(
-                rehearsal.controller.control(0, rehearsal.feedback), setup.model.ocv(setup.model.initial_soc)[:, None]
+                rehearsal.controller.control(0, rehearsal.feedback),
+                prepared.model.ocv(prepared.model.initial_soc)[:, None],
             )
-        self._policy = Policy(setup, arm, 1, None, Stopwatch(), watchers=False)
+        self._policy = Policy(prepared, 1, None, Stopwatch(), watchers=False)
 
     def start(self, *, targets: ArrayLike | None = None) -> Step:
         """The first currents, from the scenario's initial belief."""
@@ -100,7 +101,7 @@ class LivePack:
     def _decide(self, targets: Floats | None) -> Step:
         controller, belief = self._policy.controller, self._policy.feedback
         current = controller.control(self._step, belief, targets)
-        if isinstance(controller, Predictive) and controller.solver.failed[0]:
+        if self._policy.failed[0]:
             raise RunError(
                 f"no optimal plan was found at step {self._step}; hold the pack at rest and make a new LivePack"
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,10 @@ from fastbms.arrays import Floats
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """The nominal pack and its task. Arrays hold one value per cell, except `reference`, and are read-only."""
+    """The pack and its task as the arm assumes them.
+
+    Arrays hold one value per cell, except `reference`, and are read-only.
+    """
 
     soc_per_amp: Floats  # b: the change in SOC from one ampere over one step
     energy: Floats  # q
@@ -31,6 +34,7 @@ class Model:
     current_weight: float  # R
     balance_weight: float  # c0
     _curves: tuple[Callable[[ArrayLike, int], Floats], ...] = field(repr=False)
+    _new_planner: Callable[[str, float | None], Any] | None = field(default=None, repr=False)  # for `Mpc`
 
     def ocv(self, soc: ArrayLike, derivative: int = 0) -> Floats:
         """Each cell's open-circuit voltage, or a derivative of it, at `soc` [..., cells]."""

@@ -1,6 +1,8 @@
-"""What a range of trials yields, as arrays named by their path in the result file.
+"""What a range of one arm's trials yields, as arrays named by their path below the arm in a result file.
 
-Two ranges merge exactly, in any order and at any split: per-trial arrays join end to end, and totals are integers.
+A range yields one *outcome*, with a value per trial, and one batch for each *span* of steps, with the traces and the
+totals per step. So no batch grows with the length of a trial. Two ranges merge exactly, in any order and at any
+split: per-trial arrays join end to end, and totals are integers.
 """
 
 from collections.abc import Sequence
@@ -13,6 +15,10 @@ from fastbms.settings import Settings
 
 FIXED_POINT = 2.0**34  # leaves room in an int64 for the most trials
 OCCUPANCY_BINS = 50
+OUTCOME = -1  # in place of a span's first step
+WIDEST_BLOCK = 240  # trials side by side; not a power of two, whose rows would compete for the same cache sets
+BATCH_BYTES = 8_000_000
+_LONGEST_SPAN = 1024
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -21,6 +27,13 @@ class Batch(NamedTuple):
     start: int
     stop: int
     arrays: Arrays
+    first_step: int = OUTCOME
+
+
+def span_steps(settings: Settings, arm: str) -> int:
+    """Steps in a span: as many as keep one block's traces within BATCH_BYTES. It must not depend on `trials`."""
+    per_step = 8 * min(settings.traces, WIDEST_BLOCK) * settings.traced_values(settings.arms[arm])
+    return max(1, min(settings.steps, _LONGEST_SPAN, BATCH_BYTES // max(per_step, 1)))
 
 
 def path_name(name: str) -> str:
@@ -39,17 +52,17 @@ def band_scales(settings: Settings) -> dict[str, float]:
     return {"stored": settings.full_energy, "power": power or 1.0}
 
 
-def _section(path: str) -> str:
-    parts = path.split("/")
-    return parts[2] if len(parts) > 3 else ""
-
-
 def is_total(path: str) -> bool:
-    return _section(path) in ("totals", "counts")
+    return path.startswith(("totals/", "counts/"))
 
 
 def is_trace(path: str) -> bool:
-    return _section(path) == "trace"
+    return path.startswith("trace/")
+
+
+def is_by_step(path: str) -> bool:
+    """Whether it travels in spans. Its second axis is then the step."""
+    return path.startswith(("trace/", "totals/")) and path != "totals/occupancy"
 
 
 def add_totals(totals: Arrays, arrays: Arrays) -> None:
@@ -61,11 +74,11 @@ def add_totals(totals: Arrays, arrays: Arrays) -> None:
 
 
 def merge(batches: Sequence[Batch]) -> Batch:
-    """Of consecutive ranges, in order."""
+    """Of consecutive ranges of trials, in order."""
     arrays: Arrays = {}
     for batch in batches:
         add_totals(arrays, batch.arrays)
     for path in batches[0].arrays:
         if not is_total(path):
             arrays[path] = np.concatenate([batch.arrays[path] for batch in batches if path in batch.arrays])
-    return Batch(batches[0].start, batches[-1].stop, arrays)
+    return Batch(batches[0].start, batches[-1].stop, arrays, batches[0].first_step)

@@ -92,6 +92,11 @@ class CellGroup(Table):
     initial: GroupInitial = GroupInitial()
     noise: GroupNoise = GroupNoise()
 
+    @property
+    def size(self) -> int:
+        """Its cells."""
+        return self.count
+
     @field_validator("ocv")
     @classmethod
     def _check_ocv(cls, value: Any) -> Any:
@@ -144,6 +149,7 @@ class Arm(Table):
     feedback: Name = "ekf"
     covariance_constraint: bool = False
     probing: float = Field(default=1.0, ge=0, le=1e6)
+    assumes: dict[str, Any] = {}
 
 
 class Sine(Table):
@@ -217,6 +223,7 @@ class Settings(Table):
     seed: int = Field(default=0, ge=0, le=2**63 - 1)
     steps: int = Field(default=50, ge=1, le=MAX_STEPS)
     step_hours: float = Field(default=1.0, ge=1e-6, le=1e4)
+    warm_up_steps: int = Field(default=0, ge=0, le=MAX_STEPS)
     traces: int = Field(default=20, ge=0, le=MAX_TRACES)
     estimators: list[Name] = ["ekf"]
     solver: Name = "auto"
@@ -242,9 +249,17 @@ class Settings(Table):
         return sum(group.count for group in self.cells)
 
     @property
+    def hours(self) -> float:
+        return self.steps * self.step_hours
+
+    @property
     def full_energy(self) -> float:
         return sum(group.count * group.energy for group in self.cells)
 
     def estimators_of(self, arm: Arm) -> list[str]:
         """The estimators that run in an arm, its feedback first."""
         return list(dict.fromkeys([arm.feedback, *self.estimators]))
+
+    def traced_values(self, arm: Arm) -> int:
+        """In one step of one of an arm's traces."""
+        return self.cell_count * (3 + 2 * len(self.estimators_of(arm)))

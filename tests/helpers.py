@@ -9,10 +9,8 @@ import numpy as np
 
 import fastbms
 from fastbms.battery.pack import Pack
-from fastbms.engine.loop import run_trials
-from fastbms.engine.policy import Policy, Setup
-from fastbms.protocols import Plugins
-from fastbms.results.journal import journal_path, scan
+from fastbms.engine.loop import whole_trials
+from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.stopwatch import Stopwatch
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -28,8 +26,8 @@ def pack_of(scenario):
     return Pack.build(scenario.settings, scenario.curves)
 
 
-def arrays_of(scenario, start, stop):
-    return run_trials(Setup(scenario, Plugins()), start, stop).arrays
+def arrays_of(scenario, arm, start, stop):
+    return whole_trials(PreparedArm(scenario, arm), start, stop)
 
 
 def run(name="paper", overrides=None, **more):
@@ -38,7 +36,7 @@ def run(name="paper", overrides=None, **more):
 
 def planned(scenario, arm, step, mean, covariance):
     """The moves [trials, horizon, cells] for these beliefs, and the controller. A 2-D covariance is diagonal."""
-    policy = Policy(Setup(scenario, Plugins()), arm, len(mean), 0, Stopwatch())
+    policy = Policy(PreparedArm(scenario, arm), len(mean), 0, Stopwatch())
     belief = policy.feedback
     belief.mean[:] = np.transpose(mean)
     if np.ndim(covariance) == 2:
@@ -81,8 +79,3 @@ def wait_until(condition, process=None, seconds=200):
         assert process is None or process.poll() is None, f"it ended early: {process.stderr.read()}"
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.005)
-
-
-def trials_kept(path):
-    contents = scan(journal_path(path))
-    return sum(entry.stop - entry.start for entry in contents.entries) if contents else 0

@@ -58,10 +58,15 @@ def test_the_public_names_exist():
 
 
 def test_the_analysis_scripts(tmp_path):
-    fastbms.sweep("lfp-site", tmp_path, overrides={"trials": 3, "steps": 8, "sweep.horizon": [2, 3]}, progress=False)
+    fastbms.sweep(
+        "lfp-site",
+        tmp_path,
+        overrides={"trials": 3, "steps": 8, "sweep.horizon": [2, 3], "sweep.seed": [0, 1]},
+        progress=False,
+    )
     for script in ROOT.glob("analysis/[!_]*.py"):
         python(script, *tmp_path.glob("*.h5"), cwd=tmp_path, env={"HOME": os.environ.get("HOME", "")})
-    assert len(list(tmp_path.glob("figures/*.png"))) == 6
+    assert len(list(tmp_path.glob("figures/*.png"))) == 8
 
 
 def test_bench_accounts_for_the_whole_step(cli):
@@ -103,3 +108,7 @@ def test_a_wheel_runs_elsewhere_with_no_home_and_never_writes_to_itself(tmp_path
     )
     assert [call(*line, **options).returncode for line in (["plot", "x.h5"], ["init"])] == [0, 0]
     assert sorted(site.rglob("*")) == before
+
+
+def test_a_script_for_the_last_release_still_runs(tmp_path):
+    assert python(ROOT / "tests/data/script_for_0_1.py", cwd=tmp_path).endswith("done\n")

@@ -1,144 +1,128 @@
-"""SLURM, PBS, SGE and LSF through dask-jobqueue, set up from Dask's own configuration."""
+"""Keeps a number of jobs going on a batch queue, or stops the run with the reason why it cannot."""
 
 import contextlib
 import itertools
-import logging
-import re
-import shlex
 import shutil
-import sys
-import tempfile
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import dask.config
-from distributed import Client, Security
+from distributed import Client
 
+from fastbms.campaign import queue_commands as commands
+from fastbms.campaign.job_scripts import cluster_options
 from fastbms.errors import InputError, RunError
 
-
-def walltime_seconds(system: str, walltime: object) -> int:
-    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(walltime))
-    if match is None:
-        raise InputError(f"jobqueue.{system}.walltime: cannot read {walltime!r}; write it as '04:00:00', in quotes")
-    parts = [int(part) for part in match[2].split(":")]
-    if match[1] or len(parts) == 3 or (system == "lsf" and len(parts) == 2):
-        units = (3600, 60, 1)
-    else:
-        units = (60, 1, 0) if len(parts) == 2 or system in ("slurm", "lsf") else (1, 0, 0)
-    return 86400 * int(match[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
+FIRST_DELAY_SECONDS = 2.0  # after a setback; it doubles with each further one
+_LONGEST_DELAY_SECONDS = 120.0
+_MOST_SETBACKS = 4  # in a row, before a run with no job left gives up
+_CONNECT_SECONDS = 300.0  # that a running job may take to bring a worker
+_JOBS_PER_CALL = 4  # submitted or asked after, so that the workers are not kept waiting
 
 
-def _job_class(base: Any, credentials: Security) -> Any:
-    """Jobs that carry their TLS credentials in their script, where dask-jobqueue would need a shared folder."""
-    pem = credentials.get_tls_config_for_role("worker")
-    names = {"ca_file": "CA_FILE", "cert": "WORKER__CERT", "key": "WORKER__KEY"}
-    exports = [f"export DASK_DISTRIBUTED__COMM__TLS__{name}={shlex.quote(pem[part])}" for part, name in names.items()]
-    exports.append("export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True")
-
-    class Job(base):
-        def __init__(self, scheduler: Any = None, name: Any = None, security: Any = None, **options: Any) -> None:
-            configured = dask.config.get(f"jobqueue.{base.config_name}.job-script-prologue", None) or []
-            super().__init__(scheduler, name, job_script_prologue=[*configured, *exports], **options)
-
-    return Job
+@dataclass
+class _Job:
+    job: Any
+    id: str
+    submitted: float
+    asked: float  # when the queue was last asked about it
+    running_since: float | None = None
+    connected: bool = False
 
 
-def _cluster_class(base: Any, credentials: Security) -> Any:
-    numbers = itertools.count()
+class Jobs:
+    """A job is replaced when its workers have all gone, or when it ends or hangs without bringing any.
 
-    class Cluster(base):
-        job_cls = _job_class(base.job_cls, credentials)
+    A refusal or such a death is a setback, and delays the next submission. Setbacks end the run only once no job is
+    left that could compute.
+    """
 
-        def _new_worker_name(self, worker_number: int) -> str:
-            """Never one used before: Dask would take a replacement for the job that ended."""
-            return f"fastbms-{next(numbers)}"
+    def __init__(self, system: str, make: Callable[[str], Any], count: int, say: Callable[[str], None]) -> None:
+        self._system, self._make, self._count, self._say = system, make, count, say
+        self._jobs: dict[str, _Job] = {}
+        self._names = (f"fastbms-{number}" for number in itertools.count())  # never reused, or Dask confuses them
+        self._setbacks, self._not_before, self._reason = 0, 0.0, ""
+        self._sample = make("fastbms")
 
-    return Cluster
+    def where_to_look(self) -> str:
+        return f"The jobs' logs are in {commands.log_folder(self._sample)}."
 
+    def _setback(self, reason: str) -> None:
+        """Those that fall within one delay count once."""
+        if time.monotonic() >= self._not_before:
+            self._not_before = time.monotonic() + min(FIRST_DELAY_SECONDS * 2**self._setbacks, _LONGEST_DELAY_SECONDS)
+            self._setbacks = min(self._setbacks + 1, 30)
+            if reason != self._reason:
+                self._say(f"{reason[0].upper()}{reason[1:]}. Trying again.")
+        self._reason = reason
 
-def cluster_options(system: str, scratch: str) -> tuple[Any, int, dict[str, Any]]:
-    """The cluster class, the number of jobs and the class's arguments."""
-    try:
-        import dask_jobqueue
+    def _submit(self, count: int) -> None:
+        for name in itertools.islice(self._names, count):
+            job = self._make(name)
+            self._jobs[name] = _Job(job, commands.submit(job), time.monotonic(), time.monotonic())
 
-        credentials = Security.temporary()
-    except ImportError as error:
-        raise InputError(
-            f"--cluster needs the `cluster` extra of fastbms: pip install dask-jobqueue cryptography ({error})"
-        ) from None
-
-    def setting(key: str, default: Any = None) -> Any:
-        value = dask.config.get(f"jobqueue.{system}.{key}", None)
-        if value is None and default is None:
-            variable = f"DASK_JOBQUEUE__{system}__{key}".upper()
-            raise InputError(
-                f"jobqueue.{system}.{key} is not set; put it in ~/.config/dask/jobqueue.yaml or in {variable}"
-            )
-        return default if value is None else value
-
-    cores, jobs, _ = setting("cores"), setting("jobs", 1), setting("memory")
-    if not all(type(count) is int and count > 0 for count in (cores, jobs)):
-        raise InputError(f"jobqueue.{system}.cores and .jobs must be whole numbers from 1 (got {cores!r} and {jobs!r})")
-    # Workers leave in good order before the queue kills them, a little apart, and new jobs take their place.
-    walltime = walltime_seconds(system, setting("walltime"))
-    margin = min(max(0.1 * walltime, 20), 600, 0.5 * walltime)
-    lifetime = ["--lifetime", f"{walltime - margin:.0f}s", "--lifetime-stagger", f"{margin / 4:.0f}s"]
-    kind = _cluster_class(getattr(dask_jobqueue, f"{system.upper()}Cluster"), credentials)
-    options = {
-        "processes": cores,
-        "python": setting("python", shlex.quote(sys.executable)),
-        "worker_extra_args": [
-            *lifetime,
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            *setting("worker-extra-args", []),
-        ],
-        "security": credentials,
-        "protocol": "tls://",
-        "shared_temp_directory": scratch,
-        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        | setting("scheduler-options", {}),
-        "silence_logs": logging.CRITICAL,
-    }
-    return kind, jobs, options
-
-
-class _Jobs:
-    """Keeps the number of jobs up: one whose workers have all gone is cancelled and submitted anew."""
-
-    def __init__(self, cluster: Any, count: int, say: Callable[[str], None]) -> None:
-        self._cluster, self._count, self._say = cluster, count, say
-        self._started: set[str] = set()
-
-    def submit(self) -> None:
+    def start(self) -> None:
+        """If the first job is refused, so would all be."""
         try:
-            self._cluster.scale(jobs=self._count)
-            self._cluster.sync(lambda: self._cluster)
-        except (RuntimeError, ValueError) as error:
-            reason = str(error.__cause__ or error).rpartition("stderr:")[2].strip()[:500]
-            raise RunError(f"the queue refused a job: {reason}") from None
+            self._submit(self._count)
+        except commands.Refused as refusal:
+            if not self._jobs:
+                raise RunError(f"the queue refused a job: {refusal}") from None
+            self._setback(f"the queue refused a job: {refusal}")
+        self._say(f"Submitted {len(self._jobs)} {self._system.upper()} job(s).")
 
-    def tend(self, workers: set[str]) -> None:
-        running = {
-            job
-            for job in self._cluster.worker_spec
-            if job in workers or any(name.startswith(f"{job}-") for name in workers)
-        }
-        ended = self._started - running
-        self._started = running
-        if ended:
+    def _failure(self, job: _Job) -> str | None:
+        """Why a job that has brought no worker never will."""
+        job.asked, state = time.monotonic(), commands.state(self._system, job.id)
+        log = commands.log_of(job.job, job.id)
+        if state == "running" or (state == "unknown" and log):
+            job.running_since = job.running_since or job.asked
+        if state != "ended" and job.asked - (job.running_since or job.asked) < _CONNECT_SECONDS:
+            return None
+        fate = "ended before any worker connected" if state == "ended" else "is running, but no worker has connected"
+        if log is None:
+            return f"job {job.id} {fate}, and left no log in {commands.log_folder(job.job)}"
+        return f"job {job.id} {fate}; its log {log} ends: {commands.last_words(log) or '(nothing)'}"
+
+    def _drop(self, names: list[str]) -> None:
+        commands.cancel(self._sample, [self._jobs.pop(name).id for name in names])
+
+    def replace_missing(self, workers: set[str]) -> None:
+        """A job with several workers gives each its own name and a number."""
+        present, now = workers | {name.rpartition("-")[0] for name in workers}, time.monotonic()
+        for name in present & self._jobs.keys():
+            if not self._jobs[name].connected:
+                self._jobs[name].connected, self._setbacks = True, 0
+        if ended := [name for name, job in self._jobs.items() if job.connected and name not in present]:
             self._say(f"{len(ended)} job(s) ended; submitting replacements.")
-            for job in ended:
-                del self._cluster.worker_spec[job]
-            self.submit()
+            self._drop(ended)
+        due = [
+            name
+            for name, job in self._jobs.items()
+            if not job.connected and now - job.asked > min(max((now - job.submitted) / 4, 1), 60)
+        ]
+        for name in sorted(due, key=lambda name: self._jobs[name].asked)[:_JOBS_PER_CALL]:
+            if failure := self._failure(self._jobs[name]):
+                self._drop([name])
+                self._setback(failure)
+        if self._setbacks >= _MOST_SETBACKS and not self._jobs:
+            raise RunError(
+                f"no job is left, after {self._setbacks} tries: {self._reason}. The finished trials are kept"
+            )
+        if time.monotonic() >= self._not_before:
+            try:
+                self._submit(min(self._count - len(self._jobs), _JOBS_PER_CALL))
+            except commands.Refused as refusal:
+                self._setback(f"the queue refused a job: {refusal}")
+
+    def close(self) -> None:
+        self._drop(list(self._jobs))
 
 
-def batch_client(
-    system: str, stack: contextlib.ExitStack, say: Callable[[str], None]
-) -> tuple[Any, Callable[[set[str]], None]]:
-    kind, count, options = cluster_options(system, stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-")))
+def batch_client(system: str, stack: contextlib.ExitStack, say: Callable[[str], None]) -> tuple[Any, Jobs]:
+    """A scheduler in this process, and jobs on their way to it."""
+    kind, count, options = cluster_options(system)
     command = kind.job_cls.submit_command.split()[0]
     if shutil.which(command) is None:
         raise InputError(
@@ -146,9 +130,9 @@ def batch_client(
         )
     try:
         cluster = stack.enter_context(kind(**options))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OSError) as error:
         raise InputError(f"jobqueue.{system} in Dask's configuration: {error}") from None
-    client, jobs = stack.enter_context(Client(cluster, set_as_default=False)), _Jobs(cluster, count, say)
-    jobs.submit()
-    say(f"Submitted {count} {system.upper()} job(s).")
-    return client, jobs.tend
+    client = stack.enter_context(Client(cluster, set_as_default=False))
+    jobs = stack.enter_context(contextlib.closing(Jobs(system, cluster.job, count, say)))
+    jobs.start()
+    return client, jobs

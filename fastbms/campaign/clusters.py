@@ -1,20 +1,26 @@
 """Starts or joins the cluster that a run asks for."""
 
 import contextlib
+import json
 import logging
 import os
+import re
 import signal
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from fastbms.campaign.pools import DaskPool, Pool, ThisProcess
+from fastbms.campaign.pools import Pool, ThisProcess
 from fastbms.errors import InputError
 from fastbms.protocols import Plugins
 
+SCHEDULER_FILE_SECONDS = 60.0  # to wait for one to appear
+_LONGEST_SOCKET_FOLDER = 70  # bytes; the fork server's socket lies in TMPDIR, and its path is limited to 107
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
@@ -82,12 +88,12 @@ def _interrupts_ignored() -> Iterator[None]:
 
 def _start_method() -> str:
     """Where it can, one process loads the libraries while the scheduler starts, and every worker is forked from it."""
-    if sys.platform != "linux":
+    if sys.platform != "linux" or len(os.fsencode(tempfile.gettempdir())) > _LONGEST_SOCKET_FOLDER:
         return "spawn"
     from multiprocessing import forkserver, resource_tracker
 
     resource_tracker.ensure_running()
-    forkserver.set_forkserver_preload(["distributed", "fastbms.engine.loop"])
+    forkserver.set_forkserver_preload(["distributed", "fastbms.engine.loop", "fastbms.results.journal"])
     with _interrupts_ignored():
         forkserver.ensure_running()
     return "forkserver"
@@ -128,31 +134,64 @@ def local_client(workers: int, stack: contextlib.ExitStack) -> Any:
     return client
 
 
-def _remote_client(address: str, stack: contextlib.ExitStack) -> Any:
+def _address_in(file: Path, say: Callable[[str], None]) -> str:
+    """A scheduler that was started a moment ago may not have written its file yet."""
+    deadline, told = time.monotonic() + SCHEDULER_FILE_SECONDS, False
+    while True:
+        try:
+            return str(json.loads(file.read_bytes())["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            pending = isinstance(error, FileNotFoundError) or (file.is_file() and not file.stat().st_size)
+            if not pending:
+                raise InputError(f"--scheduler {file}: this is not a Dask scheduler file") from None
+        if time.monotonic() > deadline:
+            raise InputError(f"--scheduler {file}: no scheduler wrote that file within {SCHEDULER_FILE_SECONDS:g} s")
+        if not told:
+            say(f"Waiting for the scheduler file {file} ...")
+        told = True
+        time.sleep(0.2)
+
+
+def _remote_client(given: str, stack: contextlib.ExitStack, say: Callable[[str], None]) -> Any:
+    """An address has a scheme or a port. A file exists, or has a folder or an ending."""
     from distributed import Client
 
+    is_file = os.path.isfile(given) or (not re.search(r"://|:\d+$", given) and re.search(r"/|\.[a-zA-Z]+$", given))
+    address = _address_in(Path(given), say) if is_file else given
     try:
-        where = {"scheduler_file": address} if os.path.isfile(address) else {"address": address}
-        return stack.enter_context(Client(**where, timeout=15, set_as_default=False))
+        return stack.enter_context(Client(address, timeout=15, set_as_default=False))
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"--scheduler {address}: cannot connect to a Dask scheduler there ({error})") from None
+        raise InputError(f"--scheduler {given}: cannot connect to a Dask scheduler there ({error})") from None
+
+
+def allow_many_sockets() -> None:
+    """A scheduler holds several for each worker, and login nodes often start at 1,024 files."""
+    if sys.platform == "linux":
+        import resource
+
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 @contextlib.contextmanager
 def open_pool(placement: Placement, plugins: Plugins, say: Callable[[str], None]) -> Iterator[Pool]:
+    """Whatever it starts is stopped again on leaving. A user's own client is left open."""
     if placement.is_local and placement.local_workers() == 1:
         yield ThisProcess(plugins)
         return
     with contextlib.ExitStack() as stack:
-        client, tend = placement.client, None
+        client, jobs = placement.client, None
         if placement.cluster:
             from fastbms.campaign.batch_queue import batch_client
 
-            client, tend = batch_client(placement.cluster, stack, say)
+            allow_many_sockets()
+            client, jobs = batch_client(placement.cluster, stack, say)
         elif placement.scheduler:
-            client = _remote_client(placement.scheduler, stack)
+            client = _remote_client(placement.scheduler, stack, say)
         elif client is None:
             client = local_client(placement.local_workers(), stack)
         if not placement.is_local:
             say("A worker that has not run this fastbms before compiles its kernels first, for up to a minute.")
-        yield stack.enter_context(contextlib.closing(DaskPool(client, plugins, say, tend)))
+        from fastbms.campaign.dask_pool import DaskPool
+
+        yield stack.enter_context(contextlib.closing(DaskPool(client, plugins, say, jobs)))

@@ -1,58 +1,56 @@
-"""The files of a sweep, and what a dry run says about them."""
+"""What a run will cost in time and disk, from a short pilot of each arm."""
 
-import hashlib
-import json
-import re
-from collections import Counter
+import functools
+import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from typing import NamedTuple
 
 from fastbms.campaign.output import Output
-from fastbms.campaign.runner import workload
-from fastbms.campaign.task import compute, warm_up
-from fastbms.engine.loop import block_width
-from fastbms.engine.policy import Setup
-from fastbms.protocols import Plugins
-from fastbms.records import is_total, is_trace
-from fastbms.results.journal import decode
+from fastbms.campaign.scheduling import workload
+from fastbms.campaign.task import warm_up
+from fastbms.engine.loop import block_width, run_trials
+from fastbms.engine.policy import PreparedArm
+from fastbms.records import OUTCOME, Batch, is_total, is_trace
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import Scenario
 
 _BYTES_PER_DATASET = 600  # HDF5's own bookkeeping
+_PILOT_SECONDS = 0.1
 
 
-def point_paths(folder: Path, scenarios: Sequence[Scenario]) -> list[Path]:
-    """Named by their values, so that a file keeps its name when the grid grows."""
-
-    def stem(scenario: Scenario, marked: bool) -> str:
-        written = "_".join([scenario.name, *(f"{key}={value}" for key, value in scenario.point.items())])
-        safe = re.sub(r"[^\w.=+-]+", "_", written).strip("._-")
-        if safe == written and len(safe.encode()) <= 150 and not marked:
-            return safe
-        digest = hashlib.sha256(json.dumps(dict(scenario.point), default=str).encode()).hexdigest()[:8]
-        return f"{safe.encode()[:140].decode(errors='ignore')}-{digest}"
-
-    stems = [stem(scenario, False) for scenario in scenarios]
-    uses = Counter(name.lower() for name in stems)  # some file systems ignore case
-    return [
-        folder / f"{stem(scenario, uses[name.lower()] > 1)}.h5" for scenario, name in zip(scenarios, stems, strict=True)
-    ]
+class _Pilot(NamedTuple):
+    seconds_per_trial: float
+    file_bytes: int
 
 
-def _pilot(scenario: Scenario, announce: Callable[[str], None]) -> tuple[float, int]:
-    """Seconds per trial, from trials run here and now, and the size of the finished file."""
-    settings = scenario.settings
-    warm_up(scenario, Plugins(), announce)
-    setup, trials = Setup(scenario, Plugins()), 1
-    first = done = compute(setup, 0, 1)
-    while done.seconds < 0.2 and trials < block_width(settings):
-        trials = min(8 * trials, block_width(settings))
-        done = compute(setup, settings.traces, settings.traces + trials)
-    size = sum(table.nbytes for table in scenario.tables().values())
-    for path, values in decode(first.record)[0].arrays.items():
-        copies = 2 if is_total(path) else min(settings.traces, settings.trials) if is_trace(path) else settings.trials
-        size += values.nbytes * copies + _BYTES_PER_DATASET
-    return done.seconds / trials, size
+def _file_bytes(prepared: PreparedArm) -> int:
+    """From one step of one trial. Totals per step are stored twice: as sums and as bands."""
+    settings, batches = prepared.scenario.settings, list[Batch]()
+    run_trials(prepared, 0, 1, batches.append, steps=1)
+    size = 0
+    for batch in batches:
+        for path, values in batch.arrays.items():
+            if batch.first_step == OUTCOME:
+                copies = 1 if is_total(path) else settings.trials
+            else:
+                copies = settings.steps * (min(settings.traces, settings.trials) if is_trace(path) else 2)
+            size += values.nbytes * copies + _BYTES_PER_DATASET
+    return size
+
+
+def _pilot(scenario: Scenario, arm: str, announce: Callable[[str], None]) -> _Pilot:
+    """Times ever more of one block's first steps, so that it is quick however long the trials are."""
+    prepared, settings = PreparedArm(scenario, arm), scenario.settings
+    warm_up(prepared, announce)
+    width = min(block_width(scenario, arm), settings.trials)
+    trials, steps = min(width, 8), min(settings.steps, 2)
+    while True:
+        began = time.perf_counter()
+        run_trials(prepared, 0, trials, lambda batch: None, steps=steps)
+        seconds = time.perf_counter() - began
+        if seconds > _PILOT_SECONDS or (trials, steps) == (width, settings.steps):
+            return _Pilot(seconds / trials * settings.steps / steps, _file_bytes(prepared))
+        trials, steps = (width, steps) if trials < width else (width, min(5 * steps, settings.steps))
 
 
 def _duration(seconds: float) -> str:
@@ -66,20 +64,25 @@ def _duration(seconds: float) -> str:
 
 
 def dry_run(outputs: Sequence[Output], workers: int | None, announce: Callable[[str], None]) -> str:
-    pilots: dict[tuple[str, int], tuple[float, int]] = {}
-    lines, seconds, sizes = [], 0.0, [0]
+    """A line for each output, and the totals. Arms with the same workload share a pilot."""
+    pilots: dict[tuple[str, int], _Pilot] = {}
+    lines, seconds, sizes, announce = [], 0.0, [0], functools.cache(announce)  # each message once
     for output in outputs:
         output.inspect()
         scenario, label = output.scenario, point_label(output.scenario.point) or output.scenario.name
         if output.finished:
             lines.append(f"{label}: finished -> {output.path}")
             continue
-        if (key := (workload(scenario), scenario.settings.trials)) not in pilots:
-            pilots[key] = _pilot(scenario, announce)
-        time, size = pilots[key][0] * output.missing_trials, pilots[key][1]
-        work = f"{output.missing_trials:,} trials to run, {_duration(time)}, {size / 1e6:,.1f} MB"
+        duration, size = 0.0, sum(table.nbytes for table in scenario.tables().values())
+        for arm, ranges in output.missing.items():
+            if (key := (workload(scenario, arm), scenario.settings.trials)) not in pilots:
+                pilots[key] = _pilot(scenario, arm, announce)
+            duration += pilots[key].seconds_per_trial * sum(stop - start for start, stop in ranges)
+            size += pilots[key].file_bytes
+        trials = scenario.settings.trials - output.kept_trials
+        work = f"{trials:,} trials to run, {_duration(duration)}, {size / 1e6:,.1f} MB"
         lines.append(f"{label}: {work} -> {output.path}")
-        seconds += time
+        seconds += duration
         sizes.append(size)
     shared = f", or {_duration(seconds / workers)} on {workers} workers" if workers and workers > 1 else ""
     lines.append(f"Expected time: {_duration(seconds)} on one core of this machine{shared}, plus start-up.")

@@ -2,53 +2,37 @@
 
 import contextlib
 import itertools
-import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-import filelock
-import numpy as np
-
+from fastbms.campaign.reuse import Provenance, require_same
 from fastbms.errors import InputError, RunError
-from fastbms.records import Arrays, Batch
+from fastbms.locks import sole_writer, sync_folder
+from fastbms.records import Batch
 from fastbms.results.journal import Contents, Journal, journal_path, scan
-from fastbms.results.result import Result, load_result, stored_batches, stored_texts
+from fastbms.results.result import Result, check_whole, load_result, stored_batches, stored_texts
 from fastbms.results.writer import run_texts, write_result
-from fastbms.scenario.keys import flatten
 from fastbms.scenario.scenario import Scenario
-
-
-def _differences(
-    there: Mapping[str, str], their_tables: Arrays, here: Mapping[str, str], our_tables: Arrays
-) -> list[str]:
-    theirs, ours = (
-        flatten(json.loads(texts["scenario"]) | {"code of": json.loads(texts["plugins"])}) for texts in (there, here)
-    )
-    found = [
-        f"{key} is {json.dumps(theirs.get(key))} there and {json.dumps(ours.get(key))} here".replace("null", "not set")
-        for key in {**ours, **theirs}
-        if key != "trials" and theirs.get(key) != ours.get(key)
-    ]
-    if not found and list(theirs) != list(ours):
-        found.append("the arms are in another order")
-    changed = {
-        path.split("/")[1] for path in our_tables if not np.array_equal(our_tables[path], their_tables.get(path, []))
-    }
-    return found or [f"the {'OCV' if name == 'ocv' else name} data differs" for name in sorted(changed)]
+from fastbms.version import __version__
 
 
 class Output:
+    """`inspect` or `claim` it first. Once no trial is missing, `finish` turns its progress into the file."""
+
     def __init__(self, path: Path, scenario: Scenario, plugin_digests: Mapping[str, str], overwrite: bool) -> None:
         self.path, self.scenario, self._overwrite = path, scenario, overwrite
         self._target = Path(os.path.realpath(path))
-        self._texts = run_texts(scenario, plugin_digests)
+        self._run = Provenance(run_texts(scenario, plugin_digests), scenario.tables())
         self._base: Result | None = None  # a finished file with the first trials
         self._progress: Contents | None = None
         self._journal: Journal | None = None
         self._held = contextlib.ExitStack()
-        self.missing: list[tuple[int, int]] = []
+        self._still_claimed: Callable[[], bool] | None = None
+        self.missing: dict[str, list[tuple[int, int]]] = {}  # ranges of trials, by arm
+        self.missing_arm_trials = 0
+        self.stopping = False  # set from another thread, to give up a `finish` that is under way
 
     @property
     def finished(self) -> bool:
@@ -59,36 +43,34 @@ class Output:
         return self._base.trials if self._base else 0
 
     @property
-    def missing_trials(self) -> int:
-        return sum(stop - start for start, stop in self.missing)
+    def kept_trials(self) -> int:
+        """Per arm."""
+        settings = self.scenario.settings
+        return int(settings.trials - self.missing_arm_trials / len(settings.arms))
 
-    def _require_same(self, path: Path, texts: Mapping[str, str], tables: Arrays, extending: bool) -> None:
-        found = _differences(texts, tables, self._texts, self.scenario.tables())
-        theirs, ours = (json.loads(each["versions"])["fastbms"] for each in (texts, self._texts))
-        if extending and theirs != ours:
-            found.append(f"fastbms is {theirs} there and {ours} here")
-        if found:
-            more = f"; and {len(found) - 5} more" if len(found) > 5 else ""
-            raise InputError(f"{path} is from another scenario: {'; '.join(found[:5])}{more}")
+    @property
+    def other_release(self) -> str | None:
+        """The one that wrote the finished file, unless it is this one."""
+        release = Provenance(stored_texts(self._base), {}).read("versions")["fastbms"] if self._base else None
+        return None if release == __version__ else release
 
     def _usable_base(self) -> Result | None:
         if not self._target.exists():
             return None
         base, trials = load_result(self.path), self.scenario.settings.trials
-        self._require_same(self.path, stored_texts(base), base.scenario.tables(), extending=base.trials < trials)
-        if self._overwrite or base.trials < trials:
-            for _ in stored_batches(base):  # reading checks every checksum
-                pass
+        strict = self._overwrite or base.trials < trials
+        require_same(self.path, Provenance(stored_texts(base), base.scenario.tables()), self._run, extending=strict)
+        if strict:
+            check_whole(base)
         return None if self._overwrite and base.trials > trials else base
 
     def _usable_progress(self) -> Contents | None:
-        path = journal_path(self._target)
+        path, trials = journal_path(self._target), self.scenario.settings.trials
         progress = scan(path)
-        if progress is None or not progress.entries:  # a run that never got a trial has nothing to keep
+        if progress is None or not progress.batches.trials():  # a run that never got a trial has nothing to keep
             return None
-        self._require_same(path, progress.texts, progress.tables, extending=True)
-        reached = max(entry.stop for entry in progress.entries)
-        if reached > self.scenario.settings.trials:
+        require_same(path, Provenance(progress.texts, progress.tables), self._run, extending=True)
+        if (reached := _reach(progress)) > trials:
             raise InputError(f"{path} already holds trials up to {reached}; ask for at least that many")
         return progress
 
@@ -102,13 +84,12 @@ class Output:
         if not self.finished:
             with self._refusing():
                 self._progress = self._usable_progress()
-        done = (
-            sorted(entry[:2] for entry in self._progress.entries if entry.start >= self.stored_trials)
-            if self._progress
-            else []
-        )
-        edges = [self.stored_trials, *itertools.chain(*done), self.scenario.settings.trials]
-        self.missing = [(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True) if start < stop]
+        for index, arm in enumerate(self.scenario.settings.arms):
+            entries = self._progress.batches.entries(index) if self._progress else []
+            done = [(entry.start, entry.stop) for entry in entries if entry.start >= self.stored_trials]
+            edges = [self.stored_trials, *itertools.chain(*done), self.scenario.settings.trials]
+            self.missing[arm] = [(low, high) for low, high in zip(edges[::2], edges[1::2], strict=True) if low < high]
+        self.missing_arm_trials = sum(stop - start for start, stop in itertools.chain(*self.missing.values()))
 
     @contextlib.contextmanager
     def _refusing(self) -> Iterator[None]:
@@ -120,7 +101,7 @@ class Output:
 
     def claim(self) -> None:
         """Become the only writer, until `release`. A finished file needs no claim."""
-        if self._journal:
+        if self._still_claimed:
             return
         try:
             self.inspect()
@@ -131,11 +112,8 @@ class Output:
                 probe.write(b"0")
             if self._target.exists() and not os.access(self._target, os.W_OK):
                 raise PermissionError(0, "the file is read-only")
-            lock = self._target.with_name(f".{self._target.name}.lock")
-            self._held.enter_context(filelock.FileLock(lock, blocking=False))
-            if os.name == "posix":  # filelock notices a lock file that was removed under it
-                self._held.callback(lock.unlink, missing_ok=True)
-        except filelock.Timeout:
+            self._still_claimed = self._held.enter_context(sole_writer(self._target))
+        except TimeoutError:
             raise InputError(
                 f"{self.path}: another run is writing it. Wait for that one, or choose another --out"
             ) from None
@@ -152,19 +130,21 @@ class Output:
         """A kill just after the rename leaves a journal whose trials are all in the file."""
         with contextlib.suppress(InputError):
             if self.finished and (progress := scan(journal_path(self._target))):
-                self._require_same(self.path, progress.texts, progress.tables, extending=False)
-                if all(entry.stop <= self.stored_trials for entry in progress.entries):
+                require_same(self.path, Provenance(progress.texts, progress.tables), self._run, extending=False)
+                if _reach(progress) <= self.stored_trials and not self.other_release:
                     journal_path(self._target).unlink()
 
     def release(self) -> None:
         self._held.close()
-        self._journal = None
+        self._journal = self._still_claimed = None
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[Journal]:
+        if not (self._still_claimed and self._still_claimed()):
+            raise RunError(f"{self.path}: another run took it over while this one was not responding")
         try:
             if self._journal is None:
-                self._journal = Journal(journal_path(self._target), self._progress, self.scenario.tables(), self._texts)
+                self._journal = Journal(journal_path(self._target), self._progress, self._run.tables, self._run.texts)
                 self._held.callback(self._journal.close)
             yield self._journal
         except OSError as error:
@@ -182,19 +162,28 @@ class Output:
             journal.append(record)
 
     def finish(self) -> None:
-        """Write the whole file beside its place, then rename it there."""
-        draft = self._target.with_name(self._target.name + ".writing")
+        """Write the whole file beside its place, and rename it there. The progress goes once that is on disk."""
+        draft, arms = self._target.with_name(self._target.name + ".writing"), list(self.scenario.settings.arms)
         with self._writing() as journal:
 
-            def batches() -> Iterator[Batch]:
-                yield from stored_batches(self._base) if self._base else ()
-                yield from journal.batches(self.stored_trials)
+            def batches(arm: str, first_step: int) -> Iterator[Batch]:
+                stored = stored_batches(self._base, arm, first_step) if self._base else ()
+                for batch in itertools.chain(stored, journal.batches(arms.index(arm), first_step, self.stored_trials)):
+                    if self.stopping:
+                        raise RunError(f"{self.path}: stopped while writing it")
+                    yield batch
 
             try:
-                write_result(draft, self.scenario, self._texts, batches)
+                write_result(draft, self.scenario, self._run.texts, batches)
                 draft.replace(self._target)
             finally:
                 draft.unlink(missing_ok=True)
+            sync_folder(self._target.parent)
             journal.close()
             journal_path(self._target).unlink()
         self.release()
+
+
+def _reach(progress: Contents) -> int:
+    """One past the last trial that any arm has."""
+    return max((progress.batches.entries(arm)[-1].stop for arm in progress.batches.trials()), default=0)

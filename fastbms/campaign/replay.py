@@ -5,18 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastbms.campaign.shipping import check_names
 from fastbms.compiled.jit import compiling
-from fastbms.engine.loop import run_arm
-from fastbms.engine.policy import Setup
+from fastbms.engine.loop import whole_trials
+from fastbms.engine.names import check_names
+from fastbms.engine.policy import PreparedArm
 from fastbms.errors import InputError
 from fastbms.protocols import Plugins
 from fastbms.records import Arrays
-from fastbms.results.report import aligned, csv_text
+from fastbms.results.layouts import aligned, csv_text
 from fastbms.results.result import Result, stored_texts
 from fastbms.scenario.loading import load_scenario
-from fastbms.stopwatch import Stopwatch
-from fastbms.threads import one_thread
 from fastbms.version import __version__
 
 
@@ -47,9 +45,8 @@ def recompute(result: Result, trial: int, say: Callable[[str], None]) -> dict[st
         result.scenario, {"arms": arms, "estimators": [name for name in settings.estimators if name not in own]}
     )
     check_names(scenario, Plugins())
-    with compiling(say), one_thread(), np.errstate(all="ignore"):
-        setup = Setup(scenario, Plugins())
-        return {name: run_arm(setup, name, trial, trial + 1, 1, Stopwatch()) for name in arms}
+    with compiling(say):
+        return {name: whole_trials(PreparedArm(scenario, name), trial, trial + 1, trace_all=True) for name in arms}
 
 
 def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:

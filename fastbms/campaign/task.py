@@ -1,27 +1,26 @@
-"""What a worker runs. A scheduler imports this file too, so it loads the engine only when asked to compute."""
+"""Computing a range of one arm's trials. A scheduler imports this file too, so it loads the engine only on demand."""
 
-import dataclasses
-import pickle
-import threading
+import secrets
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from fastbms.compiled.cache import kernel_digest
+from fastbms.compiled.sources import kernel_digest
 from fastbms.errors import InputError
 from fastbms.version import __version__
 
 if TYPE_CHECKING:
-    from fastbms.engine.policy import Setup
-    from fastbms.protocols import Plugins
-    from fastbms.scenario.scenario import Scenario
-
-_recent = threading.local()
+    from fastbms.engine.policy import PreparedArm
+    from fastbms.records import Batch
 
 
-class Done(NamedTuple):
-    record: bytes  # ready for the journal
-    seconds: float  # of computing, without set-up
+class Report(NamedTuple):
+    """From a running task. Its last report holds the outcome."""
+
+    attempt: int  # tells one execution of a task from another
+    records: list[bytes]  # ready for the journal
+    share_done: float
+    seconds: float | None = None  # of computing; given only in the last report
 
 
 def build_name() -> str:
@@ -35,35 +34,51 @@ def refusal(worker: str, theirs: str, ours: str) -> InputError:
     )
 
 
-def warm_up(scenario: "Scenario", plugins: "Plugins", announce: Callable[[str], None]) -> None:
-    """Load or compile every kernel that a scenario needs, on two steps of one trial."""
+def warm_up(prepared: "PreparedArm", announce: Callable[[str], None]) -> None:
+    """Load or compile every kernel that an arm needs, on two steps of one trial."""
     from fastbms.compiled.jit import compiling
     from fastbms.engine.loop import run_trials
-    from fastbms.engine.policy import Setup
 
-    steps = min(2, scenario.settings.steps)
-    load = None if scenario.load_kw is None else scenario.load_kw[:steps]
-    short = dataclasses.replace(scenario, settings=scenario.settings.model_copy(update={"steps": steps}), load_kw=load)
     with compiling(announce):
-        run_trials(Setup(short, plugins), 0, 1)
+        run_trials(prepared, 0, 1, lambda batch: None, steps=2)
 
 
-def compute(setup: "Setup", start: int, stop: int) -> Done:
+class _Reporter:
+    """Gathers records, and sends a report when they grow large or the last one is `interval` seconds old."""
+
+    def __init__(self, arm: int, trial_steps: int, send: Callable[[Report], None], interval: float) -> None:
+        self._arm, self._trial_steps, self._send, self._interval = arm, trial_steps, send, interval
+        self._attempt, self._records, self._done = secrets.randbits(63), list[bytes](), 0
+        self._began = self._sent = time.perf_counter()
+
+    def add(self, batch: "Batch") -> None:
+        from fastbms.records import BATCH_BYTES
+        from fastbms.results.journal import encode
+
+        record = encode(batch, self._arm, self._attempt)
+        if self._records and sum(map(len, self._records)) + len(record) > BATCH_BYTES:
+            self._report()
+        self._records.append(record)
+
+    def step(self, trials: int) -> None:
+        self._done += trials
+        if time.perf_counter() - self._sent > self._interval:
+            self._report()
+
+    def _report(self) -> None:
+        records, self._records, paused = self._records, [], time.perf_counter()
+        self._send(Report(self._attempt, records, min(self._done / self._trial_steps, 1.0)))
+        self._sent = time.perf_counter()
+        self._began += self._sent - paused
+
+    def finish(self) -> None:
+        self._send(Report(self._attempt, self._records, 1.0, time.perf_counter() - self._began))
+
+
+def compute(prepared: "PreparedArm", start: int, stop: int, send: Callable[[Report], None], interval: float) -> None:
     from fastbms.engine.loop import run_trials
-    from fastbms.results.journal import encode
 
-    began = time.perf_counter()
-    return Done(encode(run_trials(setup, start, stop)), time.perf_counter() - began)
-
-
-def run_task(build: str, job: bytes, start: int, stop: int) -> Done:
-    """`job` is the pickled scenario and plug-ins, from the run's own client. It holds every table."""
-    if build != build_name():
-        raise refusal("a worker", build_name(), build)
-    if getattr(_recent, "job", None) != job:
-        from fastbms.engine.policy import Setup
-
-        scenario, plugins = pickle.loads(job)
-        warm_up(scenario, plugins, lambda message: None)
-        _recent.setup, _recent.job = Setup(scenario, plugins), job
-    return compute(_recent.setup, start, stop)
+    settings = prepared.scenario.settings
+    reporter = _Reporter(list(settings.arms).index(prepared.name), (stop - start) * settings.steps, send, interval)
+    run_trials(prepared, start, stop, reporter.add, each_step=lambda policy: reporter.step(policy.trials))
+    reporter.finish()

@@ -6,44 +6,44 @@ from typing import Any
 
 import numpy as np
 
-from fastbms.campaign.shipping import check_names
-from fastbms.campaign.task import compute, warm_up
-from fastbms.control.base import Predictive
-from fastbms.engine.loop import block_width, run_arm, run_trials
-from fastbms.engine.policy import Policy, Setup
+from fastbms.campaign.task import warm_up
+from fastbms.engine.loop import block_width, run_trials
+from fastbms.engine.names import check_names
+from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.protocols import Plugins
 from fastbms.qp.problem import Problems, empty_problems
 from fastbms.qp.solver import Solver
+from fastbms.records import Arrays, Batch, add_totals
 from fastbms.results.journal import encode
-from fastbms.results.report import aligned
-from fastbms.scenario.loading import load_scenario
+from fastbms.results.layouts import aligned
 from fastbms.scenario.scenario import Scenario
 from fastbms.stopwatch import Stopwatch
 
 _SECONDS = 1.0  # per arm, unless the number of trials is given
+_PILOT_STEPS = 50
 _RECORDED_VALUES = 2_000_000
 
 
-def record_problems(setup: Setup, arm: str, trials: int) -> list[Problems]:
-    """The last QP of each step along real trials, with its answer."""
-    steps: list[Problems] = []
+def record_problems(prepared: PreparedArm, trials: int, steps: int | None = None) -> list[Problems]:
+    """The last QP of each step along real trials of one block, with its answer."""
+    recorded: list[Problems] = []
 
     def keep(policy: Policy) -> None:
-        assert isinstance(policy.controller, Predictive)
-        if len(steps) * policy.controller.condenser.problems.plan.size < _RECORDED_VALUES:
-            steps.append(Problems(*(part.copy() for part in policy.controller.condenser.problems)))
+        for problems in (planner.condenser.problems for planner in policy.planners):
+            if len(recorded) * problems.plan.size < _RECORDED_VALUES:
+                recorded.append(Problems(*(part.copy() for part in problems)))
 
-    run_arm(setup, arm, 0, trials, 0, Stopwatch(), keep)
-    return steps
+    run_trials(prepared, 0, trials, lambda batch: None, steps=steps, each_step=keep)
+    return recorded
 
 
-def _single_solves(setup: Setup, arm: str, trials: int) -> list[float]:
+def _lone_solves(prepared: PreparedArm, trials: int, steps: int) -> list[float]:
     """Microseconds for each recorded QP on its own, with the cost of the call."""
-    solvers, steps = setup.planning[arm].solvers, record_problems(setup, arm, trials)
-    alone, times = empty_problems(solvers.moves, setup.pack.size, 1), []
+    solvers, recorded = prepared.design.solvers, record_problems(prepared, trials, steps)
+    alone, times = empty_problems(solvers.moves, solvers.structure.diagonal.size, 1), []
     solver = Solver(solvers, alone, 1, None, Stopwatch())
     for lane in range(trials):
-        for step in steps:
+        for step in recorded:
             for source, target in zip(step.question, alone.question, strict=True):
                 target[..., 0] = source[..., lane]
             began = time.perf_counter()
@@ -55,25 +55,34 @@ def _single_solves(setup: Setup, arm: str, trials: int) -> list[float]:
 def time_arm(
     scenario: Scenario, arm: str, announce: Callable[[str], None], trials: int | None = None
 ) -> dict[str, Any]:
-    scenario = load_scenario(scenario, {"arms": {arm: scenario.settings.arms[arm].model_dump()}})
-    warm_up(scenario, Plugins(), announce)
-    setup, width = Setup(scenario, Plugins()), block_width(scenario.settings)
-    per_trial = compute(setup, 0, min(8, width)).seconds / min(8, width)
-    size, done, counts = min(width, max(1, round(8 * _SECONDS / per_trial))), 0, np.zeros(2)
-    clock = Stopwatch()
-    while done < trials if trials else sum(clock.seconds.values()) < _SECONDS:
-        batch = run_trials(setup, done, min(done + size, trials or done + size), clock)
+    """Whole blocks for about a second, with long trials cut short; or else `trials` whole trials."""
+    prepared, width, steps = PreparedArm(scenario, arm), block_width(scenario, arm), scenario.settings.steps
+    warm_up(prepared, announce)
+    began = time.perf_counter()
+    run_trials(prepared, 0, min(8, width), lambda batch: None, steps=_PILOT_STEPS)
+    per_step = (time.perf_counter() - began) / (min(8, width) * min(steps, _PILOT_STEPS))
+    affordable = 8 * _SECONDS / per_step  # steps of single trials
+    if not trials:
+        steps = min(steps, max(_PILOT_STEPS, round(affordable / width)))
+        width = min(width, max(1, round(affordable / steps)))
+    done, counts, clock = 0, Arrays(), Stopwatch()
+
+    def store(batch: Batch) -> None:
         encode(batch)
-        clock.lap("storing")
-        counts += [
-            next(value for path, value in batch.arrays.items() if path.endswith(name))
-            for name in ("qp_proxsuite", "qp_solves")
-        ]
-        done = batch.stop
-    kernels = {name: 1e6 * seconds / (done * scenario.settings.steps) for name, seconds in clock.seconds.items()}
-    median, slow = np.percentile(_single_solves(setup, arm, min(size, done, 24, max(1, int(1 / per_trial)))), [50, 99])
-    qp = {"median_us": median, "p99_us": slow, "share_to_proxsuite": counts[0] / max(counts[1], 1)}
-    return {"trials": done, "step_us": sum(kernels.values()), "kernels_us": kernels, "qp": qp}
+        add_totals(counts, {path: value for path, value in batch.arrays.items() if path.startswith("counts/")})
+
+    while done < trials if trials else sum(clock.seconds.values()) < _SECONDS:
+        stop = min(done + width, trials or done + width)
+        run_trials(prepared, done, stop, store, steps=steps, clock=clock)
+        done = stop
+    kernels = {name: 1e6 * seconds / (done * steps) for name, seconds in clock.seconds.items()}
+    timing: dict[str, Any] = {"trials": done, "step_us": sum(kernels.values()), "kernels_us": kernels, "qp": None}
+    if counts.get("counts/qp_solves"):
+        lone = _lone_solves(prepared, min(width, done, 24, max(1, int(affordable / 8 / steps))), min(steps, 1000))
+        median, slow = np.percentile(lone, [50, 99])
+        share = counts["counts/qp_proxsuite"] / counts["counts/qp_solves"]
+        timing["qp"] = {"median_us": median, "p99_us": slow, "share_to_proxsuite": share}
+    return timing
 
 
 def time_scenario(scenario: Scenario, announce: Callable[[str], None], trials: int | None = None) -> dict[str, Any]:
@@ -88,9 +97,10 @@ def kernel_table(title: str, timing: dict[str, Any]) -> str:
         (name, f"{us:11.3f}", f"{us / whole:5.1%}".rjust(6))
         for name, us in (timing["kernels_us"] | {"whole step": whole}).items()
     ]
-    return "\n".join([
-        f"{title}: {timing['trials']:,} trials on one core, {1e6 / whole:,.0f} steps a second",
-        *aligned(rows),
-        f"One QP per call: median {qp['median_us']:.1f} us, 99th percentile {qp['p99_us']:.1f} us. "
-        f"{qp['share_to_proxsuite']:.3%} reach ProxSuite, besides the audit.",
-    ])  # fmt: skip
+    lines = [f"{title}: {timing['trials']:,} trials on one core, {1e6 / whole:,.0f} steps a second", *aligned(rows)]
+    if qp:
+        lines.append(
+            f"One QP per call: median {qp['median_us']:.1f} us, 99th percentile {qp['p99_us']:.1f} us. "
+            f"{qp['share_to_proxsuite']:.3%} reach ProxSuite, besides the audit."
+        )
+    return "\n".join(lines)

@@ -5,7 +5,7 @@ import gc
 
 import click
 
-from fastbms.cli import inputs, reading, running
+from fastbms.cli import inputs, reading, running, tuning
 from fastbms.version import __version__
 
 
@@ -23,6 +23,7 @@ def main() -> None:
 for each in (
     running.run,
     running.sweep,
+    tuning.tune,
     running.bench,
     reading.summary,
     reading.plot,

@@ -39,19 +39,12 @@ def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -
     """Show how an OCV table (or a built-in curve) is read and fitted."""
     import numpy as np
 
-    from fastbms.battery.chemistries import CHEMISTRIES, built_in_curve
-    from fastbms.battery.fitting import fit_curve
+    from fastbms.scenario.curves import read_curve
     from fastbms.settings import OcvOptions
-    from fastbms.tables.ocv_points import read_ocv_points
-    from fastbms.tables.table import option_names
 
-    soc, points, fit = _soc_list(at), None, {}
-    if table in CHEMISTRIES:
-        curve = built_in_curve(table)
-    else:
-        with option_names(reading, lambda name: "--" + name.replace("_", "-")):
-            points = read_ocv_points(Path(table), OcvOptions(**reading))
-        curve = fit_curve(points.soc, points.voltage)
+    soc, fit = _soc_list(at), {}
+    curve, points = read_curve(table, OcvOptions(**reading), Path(), lambda name: "--" + name.replace("_", "-"))
+    if points:
         inside = np.abs(points.soc - 0.5) <= 0.5 + 1e-9
         error = 1e3 * np.abs(curve(points.soc) - points.voltage)[inside]
         fit = {

@@ -7,8 +7,9 @@ import click
 from fastbms.cli.base import command, options, say
 from fastbms.errors import InputError
 
-_FIGURES = ("histograms", "bands", "occupancy", "sweep", "tradeoff", "load")
+_FIGURES = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap")
 _files = click.argument("files", nargs=-1, required=True, type=Path)
+_metrics = click.option("--metric", "metrics", multiple=True, help="Show this metric; repeat it for more.")
 _figure_options = options(
     click.option("--out", type=Path, default="figures", show_default=True, help="A folder, or for one figure a file."),
     click.option("--format", "suffix", type=click.Choice(["png", "pdf", "svg"]), default="png", show_default=True),
@@ -19,6 +20,9 @@ _figure_options = options(
 @_files
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@click.option("--markdown", is_flag=True, help="Print the compact comparison as Markdown.")
+@click.option("--latex", is_flag=True, help="Print the compact comparison as LaTeX.")
+@_metrics
 @click.option(
     "--precision",
     type=float,
@@ -26,27 +30,39 @@ _figure_options = options(
     show_default=True,
     help="Wanted half-width of an interval, as a share of the mean.",
 )
-def summary(files: tuple[Path, ...], as_json: bool, as_csv: bool, precision: float) -> None:
+def summary(
+    files: tuple[Path, ...],
+    as_json: bool,
+    as_csv: bool,
+    markdown: bool,
+    latex: bool,
+    metrics: tuple[str, ...],
+    precision: float,
+) -> None:
     """Compare the arms of finished runs."""
-    if as_json and as_csv:
-        raise InputError("give only one of --json and --csv")
-    if not 1e-9 <= precision <= 1:
-        raise InputError(f"--precision must be a share from 1e-9 to 1, such as 0.01 (got {precision})")
-    from fastbms.results import report
+    if as_json + as_csv + markdown + latex > 1:
+        raise InputError("give only one of --json, --csv, --markdown and --latex")
+    if metrics and (as_json or as_csv):
+        raise InputError("--json and --csv always hold every metric; leave out --metric")
+    from fastbms.results import layouts, report
     from fastbms.results.summary import summarise_files
 
     summaries, beside = summarise_files(files, precision)
-    click.echo((report.as_json if as_json else report.as_csv if as_csv else report.as_text)(summaries))
+    if markdown or latex or metrics:
+        layout = layouts.markdown_table if markdown else layouts.latex_table if latex else layouts.plain_table
+        click.echo(report.as_comparison(summaries, layout, metrics))
+    else:
+        click.echo((report.as_json if as_json else report.as_csv if as_csv else report.as_text)(summaries))
     for path in beside:
         say(f"note: {path} is unfinished, and is not included")
     if any(run["status"] != "finished" for run in summaries):
         click.get_current_context().exit(1)
 
 
-def _draw(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: str) -> None:
+def _draw(files: tuple[Path, ...], kinds: tuple[str, ...], metrics: tuple[str, ...], out: Path, suffix: str) -> None:
     from fastbms.figures import draw
 
-    for path in draw(files, kinds, out, suffix):
+    for path in draw(files, kinds, metrics, out, suffix):
         click.echo(f"Wrote {path}")
 
 
@@ -55,10 +71,11 @@ def _draw(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: st
 @click.option(
     "--kind", "kinds", type=click.Choice(_FIGURES), multiple=True, help="Only these.  [default: all that apply]"
 )
+@_metrics
 @_figure_options
-def plot(files: tuple[Path, ...], kinds: tuple[str, ...], out: Path, suffix: str) -> None:
+def plot(files: tuple[Path, ...], kinds: tuple[str, ...], metrics: tuple[str, ...], out: Path, suffix: str) -> None:
     """Draw figures of finished runs."""
-    _draw(files, kinds, out, suffix)
+    _draw(files, kinds, metrics, out, suffix)
 
 
 def figure_script(kind: str, description: str | None) -> None:
@@ -66,9 +83,10 @@ def figure_script(kind: str, description: str | None) -> None:
 
     @command(help=description)
     @_files
+    @_metrics
     @_figure_options
-    def script(files: tuple[Path, ...], out: Path, suffix: str) -> None:
-        _draw(files, (kind,), out, suffix)
+    def script(files: tuple[Path, ...], metrics: tuple[str, ...], out: Path, suffix: str) -> None:
+        _draw(files, (kind,), metrics, out, suffix)
 
     script()
 

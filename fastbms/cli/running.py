@@ -1,6 +1,7 @@
 """The commands that compute trials."""
 
 import json
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +35,12 @@ def _campaign(
     dry_run: bool,
     quiet: bool,
 ) -> None:
+    """What `run` and `sweep` share. `targets` pairs each file with its scenario."""
     from fastbms.campaign import dry_run as forecast
     from fastbms.campaign import runner
     from fastbms.campaign.clusters import Placement
     from fastbms.protocols import Plugins
-    from fastbms.results.report import as_text
+    from fastbms.results.report import as_comparison
     from fastbms.results.result import load_result
     from fastbms.results.summary import summarise
 
@@ -49,9 +51,14 @@ def _campaign(
             click.echo(f"note: {note}")
         click.echo(forecast.dry_run(outputs, placement.local_workers() if placement.is_local else None, say))
         return
-    runner.run_campaign(outputs, Plugins(), placement, quiet)
+    runner.run_campaign(
+        outputs, Plugins(), placement, quiet, lambda message: None if quiet else say(f"warning: {message}")
+    )
     if not quiet:
-        click.echo(as_text([summarise(load_result(output.path), risk=False) for output in outputs]))
+        click.echo(as_comparison([summarise(load_result(output.path), brief=True) for output in outputs]))
+        first = outputs[0].path
+        files = shlex.quote(str(first)) if len(outputs) == 1 else f"{shlex.quote(str(first.parent))}/*.h5"
+        click.echo(f"Every metric, and the tails: fastbms summary {files}")
 
 
 @command()
@@ -76,7 +83,7 @@ def sweep(
     from fastbms.scenario.loading import load_sweep
 
     points = load_sweep(scenario, overrides(assignments, trials, seed))
-    from fastbms.campaign.dry_run import point_paths
+    from fastbms.campaign.sweep_files import point_paths
 
     _campaign(list(zip(point_paths(out, points), points, strict=True)), **how)
 

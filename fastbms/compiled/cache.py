@@ -1,30 +1,23 @@
-"""Where compiled kernels are kept between runs."""
+"""Where compiled kernels are kept between runs.
+
+Each is one file with a checksum, named by a digest of all that it was compiled from and for. There is no index, so
+writers need no lock, and processors of different kinds can share a folder.
+"""
 
 import atexit
+import contextlib
 import functools
 import hashlib
 import os
 import shutil
 import stat
 import tempfile
+import uuid
 from pathlib import Path
 
 import platformdirs
 
-_PACKAGE = Path(__file__).parent.parent
-
-
-@functools.cache
-def kernel_digest() -> str:
-    """A digest of every file that holds or feeds a kernel.
-
-    Numba's own cache key misses a change to a callee in another file.
-    """
-    digest = hashlib.sha256()
-    for folder in ("compiled", "battery", "estimators", "control", "qp", "engine"):
-        for source in sorted((_PACKAGE / folder).glob("*.py")):
-            digest.update(source.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:16]
+_FOLDER = "fastbms-kernels"
 
 
 def _writable(folder: Path) -> bool:
@@ -56,10 +49,37 @@ def _private_temporary_folder() -> Path:
 @functools.cache
 def cache_folder() -> Path:
     """The first writable one of NUMBA_CACHE_DIR, the user's cache folder and a private temporary folder."""
-    name = f"kernels-{kernel_digest()}"
     for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("fastbms")):
-        if root and _writable(Path(root) / name):
-            return Path(root) / name
-    folder = _private_temporary_folder() / name
+        if root and _writable(Path(root) / _FOLDER):
+            return Path(root) / _FOLDER
+    folder = _private_temporary_folder() / _FOLDER
     folder.mkdir(exist_ok=True)
     return folder
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def entry_path(name: str, key: object) -> Path:
+    return cache_folder() / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.bin"
+
+
+def read_entry(path: Path) -> bytes | None:
+    """None if it is missing, damaged, or was written under another name."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[32:] if stored[:32] == _checksum(path, stored[32:]) else None
+
+
+def write_entry(path: Path, content: bytes) -> None:
+    draft = path.with_suffix(f".{uuid.uuid4().hex}")
+    with contextlib.suppress(OSError):  # a full disk costs only a later compilation
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(_checksum(path, content) + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

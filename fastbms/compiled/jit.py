@@ -5,14 +5,19 @@ Kernels are serial, release the GIL and never allocate: callers pass workspaces,
 """
 
 import contextlib
+import pickle
+import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import filelock
+import llvmlite
 import numba
-from numba.core import caching, config, event
+import numpy as np
+from numba.core import caching, event, serialize
 
-from fastbms.compiled.cache import cache_folder
+from fastbms.compiled.cache import cache_folder, entry_path, read_entry, write_entry
+from fastbms.compiled.sources import module_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,27 +31,33 @@ _FLAGS: dict[str, Any] = {
 _INNER_FLAGS: dict[str, Any] = _FLAGS | {"no_cpython_wrapper": True}
 
 
-class _Cache(caching.FunctionCache):
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Without first importing the rest of Numba's compiler, which takes longer than a small run."""
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+class _Cache(caching.NullCache):
+    """Stands in for Numba's cache, whose index and data can fall out of step."""
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs only a later compilation
-            super().save_overload(sig, data)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._source = module_digest(function.__globals__["__file__"])
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
+        return entry_path(self._name, (self._source, tools, codegen.magic_tuple(), [repr(each) for each in signature]))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        content = read_entry(self._path(sig, target_context.codegen()))
+        if content is None:
+            return None
+        from numba.core.compiler import CompileResult
+
+        return CompileResult._rebuild(target_context, *pickle.loads(content))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        write_entry(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk."""
     dispatcher: Any = numba.njit(**_FLAGS)(function)
-    # Numba reads the folder as it makes a cache; the user's own kernels keep their setting.
-    settings = vars(config)
-    previous, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(cache_folder())
-    try:
-        dispatcher._cache = _Cache(function)
-    finally:
-        settings["CACHE_DIR"] = previous
+    dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
 
@@ -76,6 +87,8 @@ def inline(function: Function) -> Function:
 
 
 class _FirstCompilation(event.Listener):
+    """On the first of fastbms's kernels that is not in the cache, says so and takes the cache's lock."""
+
     def __init__(self, announce: Callable[[str], None], held: contextlib.ExitStack) -> None:
         self._announce, self._held = announce, held
         self._started = False
@@ -86,8 +99,10 @@ class _FirstCompilation(event.Listener):
         self._started = True
         self._announce("Compiling the kernels that this needs. It takes up to a minute; later runs load them.")
         # Without a lock (some network file systems) each process compiles for itself, which is only slower.
-        with contextlib.suppress(OSError, NotImplementedError):
-            self._held.enter_context(filelock.FileLock(cache_folder() / "compile.lock", timeout=180))
+        from fastbms.locks import system_lock
+
+        with contextlib.suppress(TimeoutError):
+            self._held.enter_context(system_lock(cache_folder() / "compile.lock", timeout=180))
 
     def on_end(self, event: Any) -> None:
         pass

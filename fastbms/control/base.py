@@ -1,5 +1,7 @@
 """What every controller shares."""
 
+import copy
+
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
@@ -23,6 +25,11 @@ class MpcDesign:
         structure = Condenser(pack, reference, 1).structure
         self.solvers = SolverChain(settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity)
 
+    def with_probing(self, probing: float) -> "MpcDesign":
+        twin = copy.copy(self)
+        twin.arm = self.arm.model_copy(update={"probing": float(probing)})
+        return twin
+
 
 @kernel
 def _first_move(plan: Floats, unit: float, lowest: Floats, highest: Floats, current: Floats) -> None:
@@ -36,6 +43,7 @@ class Predictive:
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         self.pack, self.arm, self.clock = design.pack, design.arm, clock
+        self.user_slope: Floats | None = None  # [moves, cells, trials], of a cost that a user's controller adds
         self.condenser = Condenser(self.pack, design.reference, trials)
         self.solver = Solver(design.solvers, self.condenser.problems, trials, first_trial, clock)
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
@@ -46,6 +54,8 @@ class Predictive:
         raise NotImplementedError
 
     def solve(self, step: int, targets: Floats, mean: Floats, extra: Floats | None = None) -> Floats:
+        if self.user_slope is not None:
+            extra = self.user_slope if extra is None else extra + self.user_slope
         self.condenser.condense(targets, mean, extra)
         self.clock.lap("condensing")
         self.solver.solve(step)
@@ -57,6 +67,10 @@ class Predictive:
         _first_move(plan, self.condenser.unit, self.pack.current_min, self.pack.current_max, self._current)
         self.clock.lap("condensing")
         return self._current
+
+    def planned_soc(self, mean: Floats) -> Floats:
+        """[moves, cells, trials], under the last plan."""
+        return mean + self.condenser.soc_per_unit[:, None] * self.condenser.problems.plan[:, :, : mean.shape[1]]
 
     def counter(self, name: str) -> Integers:
         return self.events.setdefault(name, np.zeros(self._current.shape[1], np.int64))

@@ -8,11 +8,12 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.battery.plant import Plant
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, fill
-from fastbms.compiled.maths import clip, index_below
+from fastbms.compiled.maths import clip, index_below, larger, smaller
 from fastbms.estimators.base import BatchEstimator
-from fastbms.records import FIXED_POINT, OCCUPANCY_BINS, band_scales
+from fastbms.records import FIXED_POINT, OCCUPANCY_BINS, Arrays, band_scales
+from fastbms.scenario.scenario import Scenario
 
 _ROUNDING = 1e-6  # a command that ends this close to a rail does not overshoot it
 
@@ -24,6 +25,16 @@ class _Sums(NamedTuple):
     tracking_cost: Floats
     covariance_trace: Floats
     overshoot: Floats
+    cycles: Floats
+
+
+class _ErrorSums(NamedTuple):
+    """One estimator's, over the steps so far, [trials] each."""
+
+    norm: Floats
+    square: Floats
+    largest_square: Floats
+    covered: Floats  # a NaN variance shows here
 
 
 @kernel
@@ -45,8 +56,9 @@ def _add_stage(
                 effort * current[cell, lane] ** 2 + balance * size * (soc[cell, lane] - average[lane]) ** 2
             )
         for lane in range(trials):
-            aimed = soc[cell, lane] + gain[cell, lane] * flowing[cell, lane]
-            sums.overshoot[lane] += 1.0 if abs(aimed - 0.5) > 0.5 + _ROUNDING else 0.0
+            move = gain[cell, lane] * flowing[cell, lane]
+            sums.overshoot[lane] += 1.0 if abs(soc[cell, lane] + move - 0.5) > 0.5 + _ROUNDING else 0.0
+            sums.cycles[lane] += 0.5 * abs(move)
     for lane in range(trials):
         miss = tracking * (stored[lane] - target) ** 2
         sums.cost[lane] += miss
@@ -54,17 +66,21 @@ def _add_stage(
 
 
 @kernel
-def _add_errors(soc: Floats, mean: Floats, variance: Floats, sums: Floats, work: Floats) -> None:
-    """`sums` holds the error norm and the number of cells covered. A NaN variance shows in the second."""
-    square, covered = work[0], sums[1]
+def _add_errors(soc: Floats, mean: Floats, variance: Floats, sums: _ErrorSums, series: Floats, row: int) -> None:
+    """Leaves the squared error and the claimed variance, each summed over the cells, in series[:, row]."""
+    square, claimed, largest, covered = series[0, row], series[1, row], sums.largest_square, sums.covered
     fill(square, 0.0)
+    fill(claimed, 0.0)
     for cell in range(soc.shape[0]):
         for lane in range(soc.shape[1]):
             error, spread = (mean[cell, lane] - soc[cell, lane]) ** 2, variance[cell, lane]
             square[lane] += error
+            claimed[lane] += smaller(spread, 1.0)
+            largest[lane] = larger(error, largest[lane])
             covered[lane] += (1.0 if error <= 4.0 * spread + 1e-24 else 0.0) + 0.0 * spread
     for lane in range(soc.shape[1]):
-        sums[0, lane] += math.sqrt(square[lane])
+        sums.norm[lane] += math.sqrt(square[lane])
+        sums.square[lane] += square[lane]
 
 
 @kernel
@@ -88,60 +104,90 @@ def _draw_power(power_per_soc: Floats, soc: Floats, gain: Floats, flowing: Float
 
 @kernel
 def _fixed_point_sums(series: Floats, scale: float, good: Flags, sums: Integers) -> None:
-    """Integer sums of value and square per step. They come out the same however the trials are batched."""
+    """Integer sums over the good trials, per step. They come out the same however the trials are batched."""
+    factor = FIXED_POINT / scale
     for step in range(series.shape[0]):
-        first = second = 0
+        total = 0
         for lane in range(series.shape[1]):
-            value = series[step, lane] / scale if good[lane] else 0.0
-            first += math.floor(value * FIXED_POINT + 0.5)
-            second += int(value * value * FIXED_POINT + 0.5)
-        sums[0, step], sums[1, step] = first, second
+            total += math.floor((series[step, lane] * factor if good[lane] else 0.0) + 0.5)
+        sums[step] = total
+
+
+_call_add_stage, _call_add_errors = fixed_types(_add_stage), fixed_types(_add_errors)
 
 
 class Metrics:
-    def __init__(self, pack: Pack, reference: Floats, load: Floats | None, estimators: list[str], trials: int) -> None:
+    """The score of one block, on the scenario's own pack and weights. Series are kept for `span` steps at a time."""
+
+    def __init__(self, scenario: Scenario, pack: Pack, estimators: list[str], trials: int, span: int) -> None:
         settings, cost = pack.settings, pack.settings.cost
-        self._pack, self._reference, self._load = pack, reference, load
+        self._pack, self._reference, self._load = pack, scenario.reference, scenario.load_kw
         self._weights = (float(cost.tracking), float(cost.current), float(cost.balance))
-        self._sums, self._work = _Sums(*np.zeros((4, trials))), np.zeros((1, trials))
-        self._errors = {name: np.zeros((2, trials)) for name in estimators}
+        self._sums, self._work = _Sums(*np.zeros((5, trials))), np.zeros((1, trials))
+        self._errors = {name: _ErrorSums(*np.zeros((4, trials))) for name in estimators}
+        self._error_series = {name: np.zeros((2, span, trials)) for name in estimators}
         self._group_of_cell = np.repeat(np.arange(len(settings.cells)), [group.count for group in settings.cells])
-        self._occupancy = np.zeros((len(settings.cells), OCCUPANCY_BINS), np.int64)
-        self._series = {"stored": np.zeros((settings.steps, trials))}
-        if load is not None:
-            self._series["power"] = np.zeros((settings.steps, trials))
+        self.occupancy = np.zeros((len(settings.cells), OCCUPANCY_BINS), np.int64)
+        self._series = {"stored": np.zeros((span, trials))}
+        if self._load is not None:
+            self._series["power"], self._peak = np.zeros((span, trials)), np.zeros(trials)
             self._power_per_soc = per_cell(
                 settings, lambda group: group.energy / group.efficiency / settings.step_hours
             )
 
-    def add(self, step: int, plant: Plant, current: Floats, beliefs: dict[str, BatchEstimator]) -> None:
-        """Before the plant moves. The first belief is the controller's."""
+    def _forget_warm_up(self) -> None:
+        for sums in (self._sums, *self._errors.values()):
+            for total in sums:
+                total *= 0.0  # a failure during the warm-up still shows
+        self.occupancy[:] = 0
+        if self._load is not None:
+            self._peak[:] = -np.inf
+
+    def add(self, step: int, row: int, plant: Plant, current: Floats, beliefs: dict[str, BatchEstimator]) -> None:
+        """Before the plant moves. `row` is the step's place in its span. The first belief is the controller's."""
+        if step == self._pack.settings.warm_up_steps:
+            self._forget_warm_up()
         soc, flowing, variance = plant.soc, plant.true_current(current), next(iter(beliefs.values())).variance
-        _add_stage(
+        _call_add_stage(
             self._pack.cells, self._weights, self._reference[step], soc, plant.gain, current, flowing, variance,
-            self._sums, self._series["stored"][step], self._work,
+            self._sums, self._series["stored"][row], self._work,
         )  # fmt: skip
         for name, belief in beliefs.items():
-            _add_errors(soc, belief.mean, belief.variance, self._errors[name], self._work)
-        _add_occupancy(soc, self._group_of_cell, self._occupancy)
+            _call_add_errors(soc, belief.mean, belief.variance, self._errors[name], self._error_series[name], row)
+        _add_occupancy(soc, self._group_of_cell, self.occupancy)
         if self._load is not None:
-            power_per_soc = self._power_per_soc[:, None] * plant.capacity_factor
-            _draw_power(power_per_soc, soc, plant.gain, flowing, self._series["power"][step])
+            power_per_soc, power = self._power_per_soc[:, None] * plant.capacity_factor, self._series["power"][row]
+            _draw_power(power_per_soc, soc, plant.gain, flowing, power)
+            np.maximum(self._peak, self._load[step] + power, out=self._peak)
 
     def per_trial(self) -> dict[str, Floats]:
-        steps, cells = self._pack.settings.steps, self._pack.size
+        """Final once the last step is in. Before that they serve only to show a failure."""
+        settings, cells = self._pack.settings, self._pack.size
+        steps = settings.steps - settings.warm_up_steps
         metrics = {name: total / steps for name, total in self._sums._asdict().items()}
         metrics["overshoot"] /= cells
-        metrics["feedback_error"] = next(iter(self._errors.values()))[0] / steps
-        for name, (error, covered) in self._errors.items():
-            metrics[f"{name}_error"], metrics[f"{name}_coverage"] = error / steps, covered / (steps * cells)
+        metrics["cycles"] = self._sums.cycles / cells
+        for name, sums in {"feedback": next(iter(self._errors.values())), **self._errors}.items():
+            metrics[f"{name}_error"] = sums.norm / steps
+            metrics[f"{name}_rmse"] = np.sqrt(sums.square / (steps * cells))
+            metrics[f"{name}_max_error"] = np.sqrt(sums.largest_square)
+            if name != "feedback":
+                metrics[f"{name}_coverage"] = sums.covered / (steps * cells)
         if self._load is not None:
-            metrics["peak_reduction_kw"] = self._load.max() - (self._load[:, None] + self._series["power"]).max(axis=0)
+            metrics["peak_reduction_kw"] = self._load[settings.warm_up_steps :].max() - self._peak
         return metrics
 
-    def totals(self, good: Flags) -> dict[str, Integers]:
-        totals = {"occupancy": self._occupancy}
-        for name, series in self._series.items():
-            totals[name] = np.zeros((2, len(series)), np.int64)
-            _fixed_point_sums(series, band_scales(self._pack.settings)[name], good, totals[name])
+    def totals(self, rows: int, good: Flags) -> Arrays:
+        """[2, rows] each, for this span: a series and its square, or an estimator's squared error and variance."""
+        scales, cells = band_scales(self._pack.settings), float(self._pack.size)
+        pairs = {
+            name: ((series[:rows], scales[name]), (np.square(series[:rows]), scales[name] ** 2))
+            for name, series in self._series.items()
+        }
+        for name, (square, claimed) in self._error_series.items():
+            pairs[f"errors/{name}"] = ((square[:rows], cells), (claimed[:rows], cells))
+        totals = {f"totals/{name}": np.zeros((2, rows), np.int64) for name in pairs}
+        for pair, both in zip(pairs.values(), totals.values(), strict=True):
+            for (series, scale), sums in zip(pair, both, strict=True):
+                _fixed_point_sums(series, scale, good, sums)
         return totals

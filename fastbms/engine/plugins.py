@@ -1,5 +1,7 @@
 """Runs a user's own controller or estimator in the closed loop, and checks what it returns."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,36 @@ from fastbms.errors import InputError
 from fastbms.estimators.base import BatchEstimator
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Model
 from fastbms.stopwatch import Stopwatch
+
+
+def _frozen(values: Floats) -> Floats:
+    values = values.copy()
+    values.flags.writeable = False
+    return values
+
+
+def model_of(pack: Pack, reference: Floats) -> Model:
+    """The pack as users' code is given it."""
+    settings = pack.settings
+    return Model(
+        soc_per_amp=_frozen(pack.cells.gain),
+        energy=_frozen(pack.cells.energy),
+        current_min_a=_frozen(pack.current_min),
+        current_max_a=_frozen(pack.current_max),
+        soc_min=_frozen(pack.soc_min),
+        soc_max=_frozen(pack.soc_max),
+        initial_soc=_frozen(pack.initial_soc),
+        initial_variance=_frozen(pack.initial_variance),
+        process_variance=_frozen(pack.cells.process_variance),
+        voltage_variance=_frozen(pack.cells.voltage_variance),
+        reference=_frozen(reference),
+        horizon=settings.horizon,
+        step_hours=settings.step_hours,
+        tracking_weight=settings.cost.tracking,
+        current_weight=settings.cost.current,
+        balance_weight=settings.cost.balance,
+        _curves=pack.curve_of_cell,
+    )
 
 
 def _own_copy(values: Floats) -> Floats:
@@ -37,9 +69,19 @@ def _checked(returned: Any, given: list[Floats], what: str, step: int) -> Floats
 
 
 class UserController:
-    def __init__(self, name: str, factory: ControllerFactory, model: Model, trials: int, clock: Stopwatch) -> None:
+    """Gives it copies, and clips and counts currents past the limits."""
+
+    def __init__(
+        self,
+        name: str,
+        factory: ControllerFactory,
+        model: Model,
+        trials: int,
+        new_planner: Callable[[str, float | None], Any],
+        clock: Stopwatch,
+    ) -> None:
         self._name, self._model, self._clock = name, model, clock
-        self._controller = factory(model, trials)
+        self._controller = factory(dataclasses.replace(model, _new_planner=new_planner), trials)
         self.events: dict[str, Integers] = {"currents_clipped": np.zeros(trials, np.int64)}
 
     def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
@@ -56,6 +98,8 @@ class UserController:
 
 
 class UserEstimator(BatchEstimator):
+    """Gives it copies, and clips its mean to [0, 1] as the built-in ones do."""
+
     def __init__(self, name: str, factory: EstimatorFactory, model: Model, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
         self._name, self._estimator, self._step = name, factory(model, trials), 0

@@ -4,79 +4,73 @@ import functools
 
 import numpy as np
 
-from fastbms.arrays import Floats, Integers
+from fastbms.arrays import Flags, Floats
 from fastbms.battery.circuit import Circuit, has_circuit
 from fastbms.battery.pack import Pack
 from fastbms.control import CONTROLLERS
 from fastbms.control.base import MpcDesign, Predictive
-from fastbms.engine.plugins import UserController, UserEstimator
+from fastbms.engine.plugins import UserController, UserEstimator, model_of
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
 from fastbms.protocols import Model, Plugins
+from fastbms.qp.solver import COUNTS
+from fastbms.records import Arrays
 from fastbms.scenario.scenario import Scenario
 from fastbms.stopwatch import Stopwatch
 from fastbms.threads import one_thread
 
 
-def _frozen(values: Floats) -> Floats:
-    values = values.copy()
-    values.flags.writeable = False
-    return values
+class PreparedArm:
+    """What is worked out once for an arm. It holds workspaces, so one thread uses it at a time.
 
+    The plant and the score are built from `scenario` and `true_pack`; the policy from `assumed` and `assumed_pack`.
+    """
 
-class Setup:
-    """What is worked out once for a scenario. It holds workspaces, so one thread uses it at a time."""
+    def __init__(self, scenario: Scenario, name: str, plugins: Plugins | None = None) -> None:
+        self.scenario, self.name, self.plugins = scenario, name, plugins or Plugins()
+        self.arm, self.assumed = scenario.settings.arms[name], scenario.assumed_by(name)
+        self.true_pack = Pack.build(scenario.settings, scenario.curves)
+        self.assumed_pack = (
+            Pack.build(self.assumed.settings, self.assumed.curves) if self.arm.assumes else self.true_pack
+        )
 
-    def __init__(self, scenario: Scenario, plugins: Plugins) -> None:
-        self.scenario, self.plugins = scenario, plugins
-        self.pack = Pack.build(scenario.settings, scenario.curves)
+    @functools.cached_property
+    def design(self) -> MpcDesign:
         with one_thread():
-            self.planning = {
-                name: MpcDesign(self.pack, scenario.reference, arm)
-                for name, arm in scenario.settings.arms.items()
-                if arm.controller in CONTROLLERS
-            }
+            return MpcDesign(self.assumed_pack, self.assumed.reference, self.arm)
 
     @functools.cached_property
     def model(self) -> Model:
-        pack, settings = self.pack, self.scenario.settings
-        return Model(
-            soc_per_amp=_frozen(pack.cells.gain),
-            energy=_frozen(pack.cells.energy),
-            current_min_a=_frozen(pack.current_min),
-            current_max_a=_frozen(pack.current_max),
-            soc_min=_frozen(pack.soc_min),
-            soc_max=_frozen(pack.soc_max),
-            initial_soc=_frozen(pack.initial_soc),
-            initial_variance=_frozen(pack.initial_variance),
-            process_variance=_frozen(pack.cells.process_variance),
-            voltage_variance=_frozen(pack.cells.voltage_variance),
-            reference=_frozen(self.scenario.reference),
-            horizon=settings.horizon,
-            step_hours=settings.step_hours,
-            tracking_weight=settings.cost.tracking,
-            current_weight=settings.cost.current,
-            balance_weight=settings.cost.balance,
-            _curves=pack.curve_of_cell,
-        )
+        return model_of(self.assumed_pack, self.assumed.reference)
 
 
 class Policy:
+    """For one block of trials. `first_trial` places it in the audit's sample; None turns the audit off."""
+
     def __init__(
-        self, setup: Setup, arm_name: str, trials: int, first_trial: int | None, clock: Stopwatch, watchers: bool = True
+        self, prepared: PreparedArm, trials: int, first_trial: int | None, clock: Stopwatch, watchers: bool = True
     ) -> None:
-        pack, plugins, arm = setup.pack, setup.plugins, setup.pack.settings.arms[arm_name]
+        pack, plugins, arm = prepared.assumed_pack, prepared.plugins, prepared.arm
         self.beliefs: dict[str, BatchEstimator] = {
             name: ESTIMATORS[name](pack, trials)
             if name in ESTIMATORS
-            else UserEstimator(name, plugins.estimators[name], setup.model, pack, trials)
+            else UserEstimator(name, plugins.estimators[name], prepared.model, pack, trials)
             for name in (pack.settings.estimators_of(arm) if watchers else [arm.feedback])
         }
-        self.feedback = self.beliefs[arm.feedback]
+        self.trials, self.feedback = trials, self.beliefs[arm.feedback]
+        self.planners: list[Predictive] = []  # the controller, or those that a user's controller makes
+
+        def new_planner(name: str, probing: float | None = None) -> Predictive:
+            design = prepared.design if probing is None else prepared.design.with_probing(probing)
+            self.planners.append(CONTROLLERS[name](design, trials, first_trial, clock))
+            return self.planners[-1]
+
         self.controller: Predictive | UserController = (
-            CONTROLLERS[arm.controller](setup.planning[arm_name], trials, first_trial, clock)
+            new_planner(arm.controller)
             if arm.controller in CONTROLLERS
-            else UserController(arm.controller, plugins.controllers[arm.controller], setup.model, trials, clock)
+            else UserController(
+                arm.controller, plugins.controllers[arm.controller], prepared.model, trials, new_planner, clock
+            )
         )
         self._circuit = Circuit(pack, trials) if has_circuit(pack) else None
         self._clock = clock
@@ -89,6 +83,23 @@ class Policy:
             belief.update(current, voltage)
             self._clock.lap(name)
 
-    def event_totals(self) -> dict[str, Integers]:
-        sources = (self.controller, *self.beliefs.values())
-        return {name: np.asarray(counts.sum()) for source in sources for name, counts in source.events.items()}
+    @property
+    def failed(self) -> Flags:
+        """The trials in which a QP could not be solved."""
+        none = np.zeros(self.trials, bool)
+        return functools.reduce(np.logical_or, (planner.solver.failed for planner in self.planners), none)
+
+    def counts(self) -> Arrays:
+        """Solver counts and numerical trouble, over all trials."""
+        counts: dict[str, int] = {}
+        for source in dict.fromkeys((self.controller, *self.planners, *self.beliefs.values())):
+            for name, events in source.events.items():
+                counts[name] = counts.get(name, 0) + int(events.sum())
+        arrays = {name: np.asarray(count, np.int64) for name, count in counts.items()}
+        if self.planners:
+            for name in COUNTS:
+                arrays[f"qp_{name}"] = np.asarray(sum(each.solver.counts[name] for each in self.planners), np.int64)
+            arrays["qp_audit_largest_difference_a"] = np.asarray(
+                max(each.solver.largest_disagreement * each.condenser.unit for each in self.planners)
+            )
+        return arrays

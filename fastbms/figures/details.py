@@ -7,6 +7,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from fastbms.battery.curves import Curve
+from fastbms.figures.over_time import energy_label, time_axis
 from fastbms.figures.style import colours, legend, panels, wrapped
 from fastbms.records import Arrays
 from fastbms.scenario.scenario import Scenario
@@ -38,36 +39,35 @@ def ocv_figure(name: str, curve: Curve, points: OcvPoints | None) -> Figure:
         slope.yaxis.set_minor_formatter(NullFormatter())
     else:
         slope.set_ylim(min(0, 1.1 * slopes.min()), 1.1 * slopes.max())
-    axes[-1, 0].set_xlabel("SOC")
+    axes[-1, 0].set_xlabel("SOC (fraction of full)")
     return figure
 
 
 def trial_figure(scenario: Scenario, trial: int, arms: dict[str, Arrays]) -> Figure:
     """The pack, the currents, and the first cell of the first few groups."""
     settings, colour = scenario.settings, colours(list(arms))
-    counts = [group.count for group in settings.cells]
+    counts = [group.size for group in settings.cells]
     shown = np.cumsum([0, *counts[:-1]])[:_MOST_CELLS]
-    energy, hours = (
-        np.repeat([group.energy for group in settings.cells], counts),
-        np.arange(settings.steps) * settings.step_hours,
-    )
+    energy, (time, time_label) = np.repeat([group.energy for group in settings.cells], counts), time_axis(scenario)
     figure, axes = panels(2 + shown.size, len(arms), 1.4, sharex=True, sharey="row")
     for (arm, arrays), (stored, currents, *cells) in zip(arms.items(), axes.T, strict=True):
         names = ("soc", "current", f"{settings.arms[arm].feedback}/mean", f"{settings.arms[arm].feedback}/variance")
         soc, current, mean, variance = (arrays[f"trace/{name}"][0] for name in names)
-        stored.plot(hours, scenario.reference[: settings.steps], "--", color="grey")
-        stored.plot(hours, soc @ energy, "k", linewidth=1)
-        stored.plot(hours, mean @ energy, color=colour[arm], linewidth=1)
+        stored.plot(time, scenario.reference[: settings.steps], "--", color="grey")
+        stored.plot(time, soc @ energy, "k", linewidth=1)
+        stored.plot(time, mean @ energy, color=colour[arm], linewidth=1)
         stored.set_title(wrapped(f"{arm}, trial {trial}: cost {arrays['cost'][0]:.4g}", 36))
-        currents.plot(hours, current[:, :50], color=colour[arm], linewidth=0.5, alpha=0.6)
+        currents.plot(time, current[:, :50], color=colour[arm], linewidth=0.5, alpha=0.6)
         for cell, panel in zip(shown, cells, strict=True):
-            low, high = np.clip(mean[:, cell] + np.array([[-2], [2]]) * np.sqrt(variance[:, cell]), 0, 1)
-            panel.fill_between(hours, low, high, color=colour[arm], alpha=0.2, linewidth=0)
-            panel.plot(hours, soc[:, cell], "k", linewidth=1)
-            panel.plot(hours, mean[:, cell], color=colour[arm], linewidth=1)
-        cells[-1].set_xlabel("time (h)")
+            low, high = 100 * np.clip(mean[:, cell] + np.array([[-2], [2]]) * np.sqrt(variance[:, cell]), 0, 1)
+            panel.fill_between(time, low, high, color=colour[arm], alpha=0.2, linewidth=0)
+            panel.plot(time, 100 * soc[:, cell], "k", linewidth=1)
+            panel.plot(time, 100 * mean[:, cell], color=colour[arm], linewidth=1)
+        cells[-1].set_xlabel(time_label)
     for panel, label in zip(
-        axes[:, 0], ["stored energy", "currents (A)", *(f"SOC of cell {cell}" for cell in shown)], strict=True
+        axes[:, 0],
+        [wrapped(energy_label(scenario), 16), "currents (A)", *(f"cell {cell} (% SOC)" for cell in shown)],
+        strict=True,
     ):
         panel.set_ylabel(label)
     keys = {"true": Line2D([], [], color="k"), "reference": Line2D([], [], color="grey", linestyle="--")}

@@ -1,18 +1,24 @@
 """The look of every figure, and saving one without a display."""
 
 import contextlib
+import io
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import LogFormatter, NullFormatter
 
 from fastbms.errors import InputError
+from fastbms.results.statistics import Estimate
 
 # Okabe and Ito's colours, which stay distinct with colour-blindness, then two more.
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#882255", "#999933")
+MARKERS = "osD^vP*Xh"
 _SUFFIXES = (".png", ".pdf", ".svg")
 _STYLE: Any = {
     "text.parse_math": False,  # users' names stay text
@@ -30,12 +36,26 @@ _STYLE: Any = {
 }
 
 
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def error_bars(estimates: Sequence[Estimate]) -> Any:
+    lengths = [[each.value - each.low for each in estimates], [each.high - each.value for each in estimates]]
+    return np.abs(np.nan_to_num(lengths))
+
+
 def colours(names: Sequence[str]) -> dict[str, str]:
     return {name: _COLOURS[index % len(_COLOURS)] for index, name in enumerate(dict.fromkeys(names))}
 
 
 def panels(rows: int, columns: int, height: float = 2.3, **sharing: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(max(7.2, 2.6 * columns), 0.6 + height * rows), layout="constrained")
+    figure = _NotebookFigure(figsize=(max(7.2, 2.6 * columns), 0.6 + height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
@@ -70,8 +90,21 @@ def writing(path: Path) -> Iterator[Path]:
         raise InputError(f"{path}: cannot write it: {error.strerror}. Choose another --out") from None
 
 
-def save(make: Callable[[], Figure], path: Path) -> None:
+def styled(make: Callable[[], Figure]) -> Figure:
+    """A figure that keeps this look wherever it is drawn later."""
     with matplotlib.rc_context(_STYLE):
         figure = make()
-        with writing(path):
-            figure.savefig(path)
+        for panel in figure.axes:
+            for axis in (panel.xaxis, panel.yaxis):
+                axis.set_tick_params(labelsize=_STYLE["font.size"])
+                if isinstance(axis.get_major_formatter(), LogFormatter):  # its labels would need mathtext
+                    axis.set_major_formatter("{x:g}")
+                    axis.set_minor_formatter(NullFormatter())
+        figure.findobj(Text)  # makes the tick labels now, while users' text is not parsed
+    return figure
+
+
+def save(make: Callable[[], Figure], path: Path) -> None:
+    figure = styled(make)
+    with matplotlib.rc_context(_STYLE), writing(path):
+        figure.savefig(path)

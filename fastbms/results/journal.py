@@ -1,15 +1,19 @@
 """FILE.h5.partial: the finished batches of an unfinished run.
 
 It only grows. Each record carries a checksum, so whatever a kill or a full disk cuts short is recognised and dropped.
-The first record describes the run; each other one holds a range of trials.
+The first record describes the run; each other one holds a batch. A batch comes from one *attempt* at a range of one
+arm's trials. An attempt's outcome comes last and commits its spans, so an attempt that was cut off counts for nothing.
 """
 
+import contextlib
 import json
 import math
 import os
 import struct
+import threading
 import time
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -17,45 +21,59 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from fastbms.errors import InputError
-from fastbms.records import Arrays, Batch
+from fastbms.records import OUTCOME, Arrays, Batch
 
 SUFFIX = ".partial"
-_MAGIC = b"fastbms journal 1\n"
-_HEAD = struct.Struct("<qqq")  # start, stop, payload length; then the payload, then a CRC-32 of both
+_MAGIC, _MAGIC_1 = b"fastbms journal 2\n", b"fastbms journal 1\n"
+_HEAD = struct.Struct("<6q")  # a `Head`; then the payload, then a CRC-32 of both
 _TYPES = ("<f8", "<i8", "|b1")
 _SYNC_SECONDS = 2.0
+
+
+class Head(NamedTuple):
+    attempt: int
+    arm: int  # its place among the scenario's arms
+    start: int
+    stop: int
+    first_step: int
+    length: int
 
 
 def journal_path(result: Path) -> Path:
     return Path(f"{result}{SUFFIX}")
 
 
-def encode(batch: Batch, facts: Mapping[str, Any] | None = None) -> bytes:
+def encode(batch: Batch, arm: int = 0, attempt: int = 0, facts: Mapping[str, Any] | None = None) -> bytes:
     index = [(path, values.dtype.str, values.shape) for path, values in batch.arrays.items()]
-    payload = b"".join(
-        [json.dumps([index, facts]).encode(), b"\n", *(values.tobytes() for values in batch.arrays.values())]
-    )
-    record = _HEAD.pack(batch.start, batch.stop, len(payload)) + payload
-    return record + struct.pack("<I", zlib.crc32(record))
+    parts = [json.dumps([index, facts]).encode(), b"\n", *(values.tobytes() for values in batch.arrays.values())]
+    parts.insert(0, _HEAD.pack(attempt, arm, batch.start, batch.stop, batch.first_step, sum(map(len, parts))))
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return b"".join([*parts, struct.pack("<I", checksum)])
+
+
+def _head(record: bytes) -> Head:
+    return Head(*_HEAD.unpack_from(record))
 
 
 def decode(record: bytes) -> tuple[Batch, Any]:
-    start, stop, _ = _HEAD.unpack_from(record)
-    at = record.index(b"\n", _HEAD.size) + 1
+    head, at = _head(record), record.index(b"\n", _HEAD.size) + 1
     index, facts = json.loads(record[_HEAD.size : at])
     arrays: Arrays = {}
     for path, kind, shape in index:
         arrays[path] = np.frombuffer(record, _TYPES[_TYPES.index(kind)], math.prod(shape), at).reshape(shape)
         at += arrays[path].nbytes
-    return Batch(start, stop, arrays), facts
+    return Batch(head.start, head.stop, arrays, head.first_step), facts
 
 
 def _next_record(file: BinaryIO) -> bytes | None:
-    head = file.read(_HEAD.size)
-    if len(head) < _HEAD.size or not 0 <= (length := _HEAD.unpack(head)[2]) <= os.fstat(file.fileno()).st_size:
+    at, head = file.tell(), file.read(_HEAD.size)
+    if len(head) < _HEAD.size or not 0 <= (length := _head(head).length) <= os.fstat(file.fileno()).st_size:
         return None
-    record = head + file.read(length + 4)
-    whole = len(record) == _HEAD.size + length + 4 and struct.pack("<I", zlib.crc32(record[:-4])) == record[-4:]
+    file.seek(at)
+    record = file.read(size := _HEAD.size + length + 4)
+    whole = len(record) == size and struct.pack("<I", zlib.crc32(memoryview(record)[:-4])) == record[-4:]
     return record if whole else None
 
 
@@ -65,15 +83,33 @@ class Entry(NamedTuple):
     offset: int
 
 
-def _entry(record: bytes, offset: int) -> Entry:
-    start, stop, _ = _HEAD.unpack_from(record)
-    return Entry(start, stop, offset)
+class Index:
+    """Where the committed batches lie, by arm and first step."""
+
+    def __init__(self) -> None:
+        self._committed: dict[tuple[int, int], list[Entry]] = {}
+        self._open: dict[int, dict[tuple[int, int], Entry]] = {}
+
+    def add(self, record: bytes, offset: int) -> None:
+        head = _head(record)
+        self._open.setdefault(head.attempt, {})[head.first_step, head.start] = Entry(head.start, head.stop, offset)
+        if head.first_step == OUTCOME:
+            for (first_step, _), entry in self._open.pop(head.attempt).items():
+                self._committed.setdefault((head.arm, first_step), []).append(entry)
+
+    def entries(self, arm: int, first_step: int = OUTCOME) -> list[Entry]:
+        return sorted(self._committed.get((arm, first_step), []))
+
+    def trials(self) -> Counter[int]:
+        """By arm, for those that have any."""
+        arms = [arm for arm, first_step in self._committed if first_step == OUTCOME]
+        return Counter({arm: sum(entry.stop - entry.start for entry in self.entries(arm)) for arm in arms})
 
 
 class Contents(NamedTuple):
     tables: Arrays
     texts: dict[str, str]
-    entries: list[Entry]
+    batches: Index
     end: int  # of the last whole record
 
 
@@ -81,28 +117,45 @@ def scan(path: Path) -> Contents | None:
     """None if there is no journal, or one cut short before it said anything."""
     try:
         with path.open("rb") as file:
-            if not _MAGIC.startswith(file.read(len(_MAGIC))):
+            magic = file.read(len(_MAGIC))
+            if magic == _MAGIC_1:
+                raise InputError(f"{path}: this is the progress of a run by fastbms 0.1.0, which alone can finish it")
+            if not _MAGIC.startswith(magic):
                 raise InputError(f"{path}: not the progress of a run by this fastbms")
             header = _next_record(file)
             if header is None:
                 return None
-            entries, end = [], file.tell()
+            index, end = Index(), file.tell()
             while record := _next_record(file):
-                entries.append(_entry(record, end))
+                index.add(record, end)
                 end = file.tell()
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
     batch, texts = decode(header)
-    return Contents(batch.arrays, texts, entries, end)
+    return Contents(batch.arrays, texts, index, end)
+
+
+def trials_kept(result: Path) -> int:
+    """In the progress of a result, per arm."""
+    contents = scan(journal_path(result))
+    return contents.batches.trials().total() // len(json.loads(contents.texts["scenario"])["arms"]) if contents else 0
 
 
 def unfinished(result: Path) -> str:
-    contents = scan(journal_path(result))
-    done = sum(entry.stop - entry.start for entry in contents.entries) if contents else 0
+    try:
+        done = trials_kept(result)
+    except InputError as error:
+        return f"unfinished; {error}"
     further = " further" if result.exists() else ""
     return f"unfinished, with {done:,}{further} trials kept so far. If it has stopped, the same command carries on"
+
+
+def _sync_and_close(descriptor: int) -> None:
+    with contextlib.suppress(OSError):  # a record that never reached the disk fails its checksum
+        os.fsync(descriptor)
+    os.close(descriptor)
 
 
 class Journal:
@@ -110,14 +163,15 @@ class Journal:
 
     def __init__(self, path: Path, contents: Contents | None, tables: Arrays, texts: Mapping[str, str]) -> None:
         self._path, self._synced = path, time.monotonic()
-        self.entries = list(contents.entries) if contents else []
+        self._index = contents.batches if contents else Index()
         self._file = path.open("r+b" if contents else "wb", buffering=0)
+        self._syncing = threading.Thread()
         try:
             if contents:
                 self._file.truncate(contents.end)
                 self._file.seek(contents.end)
             else:
-                self._write(_MAGIC + encode(Batch(0, 0, tables), texts))
+                self._write(_MAGIC + encode(Batch(0, 0, tables), facts=texts))
         except OSError:
             self.close()
             raise
@@ -128,16 +182,17 @@ class Journal:
             rest = rest[self._file.write(rest) :]
 
     def append(self, record: bytes) -> None:
-        entry = _entry(record, self._file.tell())
+        offset = self._file.tell()
         self._write(record)
-        self.entries.append(entry)
-        if time.monotonic() - self._synced > _SYNC_SECONDS:
-            os.fsync(self._file.fileno())
+        self._index.add(record, offset)
+        if time.monotonic() - self._synced > _SYNC_SECONDS and not self._syncing.is_alive():
+            self._syncing = threading.Thread(target=_sync_and_close, args=[os.dup(self._file.fileno())], daemon=True)
+            self._syncing.start()  # so that a slow disk does not hold up the workers
             self._synced = time.monotonic()
 
-    def batches(self, first_trial: int) -> Iterator[Batch]:
+    def batches(self, arm: int, first_step: int, first_trial: int) -> Iterator[Batch]:
         with self._path.open("rb") as file:
-            for entry in sorted(self.entries):
+            for entry in self._index.entries(arm, first_step):
                 if entry.start >= first_trial:
                     file.seek(entry.offset)
                     record = _next_record(file)

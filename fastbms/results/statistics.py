@@ -9,6 +9,8 @@ import numpy as np
 from fastbms.arrays import Floats
 
 _Z = 1.959963984540054
+# With fewer, a tail figure gets no interval. For a percentile, no two order statistics would then do.
+TRIALS_FOR_INTERVAL = {"p95": 72, "p99": 368, "cvar95": 200}
 
 
 class Estimate(NamedTuple):
@@ -99,30 +101,41 @@ def trials_needed(values: Floats, half_width: float) -> float:
     )
 
 
-def tail(values: Floats, sign: int) -> dict[str, Estimate]:
-    """The 95th and 99th percentile towards the bad end, and the mean of the worst 5%, with bootstrap intervals.
+def _percentile(worst: Floats, share: float) -> Estimate:
+    """The value that this share of trials exceeds. `worst` is sorted downwards.
 
-    Only draws that land among the worst values can reach these figures, so only those are made.
+    How many trials lie beyond the true percentile is binomial, whatever their distribution. So two order statistics
+    bracket it at least 95% of the time (David and Nagaraja, Order Statistics, section 7.1), if there are enough.
     """
+    from scipy.special import bdtr
+
+    size, value = worst.size, float(worst[int(worst.size * share)])
+    beyond = np.arange(min(size, int(size * share + 5 * math.sqrt(size * share) + 10)))
+    fewest, most = np.searchsorted(bdtr(beyond, size, share), [0.025, 0.975])
+    return Estimate(value, float(worst[most]), float(worst[fewest - 1])) if fewest else UNKNOWN._replace(value=value)
+
+
+def _tail_mean(worst: Floats, share: float) -> Estimate:
+    """The mean of the worst `share`: that of VaR + (x - VaR)+ / share (Rockafellar and Uryasev 2000).
+
+    Those terms are very skewed, so the upper end is Hall's (1992) skew-corrected one. The lower stays Student's.
+    """
+    size, threshold = worst.size, worst[int(worst.size * share)]
+    terms = threshold + np.maximum(worst - threshold, 0) / share
+    plain, deviation = mean_of(terms), terms.std()
+    if size < TRIALS_FOR_INTERVAL["cvar95"] or not deviation > 0:
+        return plain if size >= TRIALS_FOR_INTERVAL["cvar95"] else UNKNOWN._replace(value=plain.value)
+    skew = max(float(np.mean(((terms - plain.value) / deviation) ** 3)) / math.sqrt(size), 1e-6)
+    reach = 3 / skew * (1 - np.cbrt(1 - skew * (_student(size - 1) + skew / 6)))
+    return plain._replace(high=float(plain.value + reach * deviation / math.sqrt(size)))
+
+
+def tail(values: Floats, sign: int) -> dict[str, Estimate]:
+    """The 95th and 99th percentile towards the bad end, and the mean of the worst 5%."""
     worst = np.sort(sign * _finite(values))[::-1]
-    size, names = worst.size, ("p95", "p99", "cvar95")
-    if not size:
-        return dict.fromkeys(names, UNKNOWN)
-    ranks, share = [size // 20, size // 100], size / 20
-    weights = np.clip(share - np.arange(ranks[0] + 1), 0, 1) / share
-
-    def figures(ordered: Floats) -> list[float]:
-        return [ordered[ranks[0]], ordered[ranks[1]], float((weights * ordered[: weights.size]).sum())]
-
-    random, pool = np.random.default_rng(0), min(size, int(share + 10 * math.sqrt(share) + 50))
-    resampled = [
-        figures(worst[np.sort(random.integers(pool, size=random.binomial(size, pool / size), dtype=np.int32))])
-        for _ in range(1000 if size <= 100_000 else 400)
-    ]
-    low, high = (
-        np.quantile(sign * np.array(resampled), [0.025, 0.975], axis=0) if size >= 20 else np.full((2, 3), np.nan)
-    )
-    return {
-        name: Estimate(*map(float, parts))
-        for name, *parts in zip(names, sign * np.array(figures(worst)), low, high, strict=True)
-    }
+    if not worst.size:
+        return dict.fromkeys(TRIALS_FOR_INTERVAL, UNKNOWN)
+    found = {"p95": _percentile(worst, 0.05), "p99": _percentile(worst, 0.01), "cvar95": _tail_mean(worst, 0.05)}
+    if sign < 0:
+        return {name: Estimate(-each.value, -each.high, -each.low) for name, each in found.items()}
+    return found

@@ -15,7 +15,15 @@ from fastbms.results.result import Result, load_result, stored_texts
 
 Summary = dict[str, Any]
 
-_RISK_METRICS = ("cost", "tracking_cost", "feedback_error", "overshoot", "peak_reduction_kw")
+FIGURES = (
+    *(
+        name + end
+        for name in ("mean", "change", "change_percent", "p95", "p99", "cvar95")
+        for end in ("", "_low", "_high")
+    ),
+    *("trials", "win_share", "best_share", "trials_for_mean", "trials_for_change"),
+)
+_RISK_METRICS = ("cost", "tracking_cost", "overshoot", "peak_reduction_kw")
 _USE_CORRELATION = ("ekf", "ukf", "truth")
 
 
@@ -39,7 +47,7 @@ def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[s
                 "win_share": compared.wins,
                 "trials_for_change": statistics.trials_needed(own - baseline, precision * scale),
             }
-        if risk and (metric in _RISK_METRICS or metric.endswith("_error")):
+        if risk and (metric in _RISK_METRICS or metric.endswith(("_error", "_rmse"))):
             for name, estimate in statistics.tail(own, sign).items():
                 row |= _interval(name, estimate)
         rows[arm] = row
@@ -49,7 +57,9 @@ def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[s
 def _notes(result: Result) -> list[str]:
     settings, notes = result.scenario.settings, list(result.scenario.notes)
     used = dict.fromkeys(name for arm in settings.arms.values() for name in settings.estimators_of(arm))
-    if settings.initial.correlation > 0:
+    if settings.warm_up_steps:
+        notes.append(f"the first {settings.warm_up_steps:,} steps are left out of every metric")
+    if any(view.settings.initial.correlation > 0 for view in map(result.scenario.assumed_by, result.arms)):
         notes += [
             f"{name} treats cells as independent: it ignores initial.correlation"
             for name in used
@@ -58,7 +68,10 @@ def _notes(result: Result) -> list[str]:
     return notes
 
 
-def summarise(result: Result, precision: float = 0.01, risk: bool = True) -> Summary:
+def summarise(result: Result, precision: float = 0.01, brief: bool = False) -> Summary:
+    """Every metric of every arm, and the counts. A brief one leaves out the tails and the watchers' errors."""
+    if not 1e-9 <= precision <= 1:
+        raise InputError(f"--precision must be a share from 1e-9 to 1, such as 0.01 (got {precision})")
     arms: dict[str, Summary] = {}
     for name, arm in result.scenario.settings.arms.items():
         counts = result.counts(name)
@@ -67,9 +80,14 @@ def summarise(result: Result, precision: float = 0.01, risk: bool = True) -> Sum
             "feedback": arm.feedback,
             "failed_trials": counts.pop("failed_trials", 0),
         }
-        arms[name] |= {"counts": counts, "metrics": dict.fromkeys(result.metrics(name))}
-    for metric in dict.fromkeys(metric for arm in result.arms for metric in result.metrics(arm)):
-        for name, row in _metric(result, metric, precision, risk).items():
+        kept = [
+            metric
+            for metric in result.metrics(name)
+            if not (brief and metric.endswith(("_error", "_rmse"))) or metric.startswith("feedback_")
+        ]
+        arms[name] |= {"counts": counts, "metrics": dict.fromkeys(kept)}
+    for metric in dict.fromkeys(metric for arm in arms.values() for metric in arm["metrics"]):
+        for name, row in _metric(result, metric, precision, risk=not brief).items():
             arms[name]["metrics"][metric] = row
     return {
         "file": str(result.path),
@@ -83,6 +101,19 @@ def summarise(result: Result, precision: float = 0.01, risk: bool = True) -> Sum
         "notes": _notes(result),
         "arms": arms,
     }
+
+
+def records(result: Result, precision: float) -> list[Summary]:
+    """Flat, with the same fields in each. A figure that does not apply is NaN."""
+    run = summarise(result, precision)
+    return [
+        {"file": run["file"], "scenario": run["scenario"], **run["point"], "arm": name}
+        | {"controller": arm["controller"], "feedback": arm["feedback"], "metric": metric}
+        | {figure: row.get(figure, math.nan) for figure in FIGURES}
+        | {"failed_trials": arm["failed_trials"], **arm["counts"]}
+        for name, arm in run["arms"].items()
+        for metric, row in arm["metrics"].items()
+    ]
 
 
 def in_sweep_order(results: Sequence[Result]) -> list[Result]:

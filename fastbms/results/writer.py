@@ -1,5 +1,6 @@
 """Writes a result file. docs/results.md describes the format."""
 
+import functools
 import importlib.metadata
 import io
 import json
@@ -12,19 +13,40 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastbms.records import FIXED_POINT, Arrays, Batch, add_totals, band_scales, is_total, is_trace, path_name
+from fastbms.compiled.sources import kernel_digest
+from fastbms.records import (
+    FIXED_POINT,
+    OUTCOME,
+    Arrays,
+    Batch,
+    add_totals,
+    band_scales,
+    is_total,
+    is_trace,
+    path_name,
+    span_steps,
+)
 from fastbms.scenario.scenario import Scenario
+from fastbms.scenario.stored import FORMAT_NAME, FORMAT_VERSION
+from fastbms.settings import Settings
 from fastbms.version import __version__
 
-FORMAT_NAME = "fastbms"
-FORMAT_VERSION = 1
-CHUNK = 8192  # trials
+_CHUNK = 8192  # trials
+TRIALS_PER_WRITE = 8 * _CHUNK
+
+# Given an arm and OUTCOME or a span's first step, yields every trial once, in order.
+Batches = Callable[[str, int], Iterable[Batch]]
+
+
+@functools.cache
+def _library_versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in ("numba", "numpy", "scipy", "proxsuite", "h5py")}
 
 
 def run_texts(scenario: Scenario, plugin_digests: Mapping[str, str]) -> dict[str, str]:
     """The root attributes that say what was run."""
-    versions = {"fastbms": __version__, "python": platform.python_version()}
-    versions |= {name: importlib.metadata.version(name) for name in ("numba", "numpy", "scipy", "proxsuite", "h5py")}
+    versions = {"fastbms": __version__, "kernels": kernel_digest(), "python": platform.python_version()}
+    versions |= _library_versions()
     return scenario.texts() | {"versions": json.dumps(versions), "plugins": json.dumps(dict(plugin_digests))}
 
 
@@ -50,85 +72,105 @@ class _GuardedFile(io.FileIO):
             return 0
 
 
-def _store(file: h5py.File, path: str, values: Any) -> None:
-    file.create_dataset(path, data=values, fletcher32=np.ndim(values) > 0 and np.size(values) > 0)
+def _store(group: h5py.Group, path: str, values: Any) -> None:
+    group.create_dataset(path, data=values, fletcher32=np.ndim(values) > 0 and np.size(values) > 0)
 
 
-def _even_chunks(batches: Iterable[Batch], totals: Arrays) -> Iterator[Arrays]:
-    """Per-trial arrays recut at multiples of CHUNK, so that the file's bytes do not depend on the batches."""
+def _even_parts(batches: Iterable[Batch], totals: Arrays) -> Iterator[Arrays]:
+    """Per-trial arrays recut at fixed places, so that the file's bytes do not depend on the batches."""
     held: dict[str, list[Any]] = {}
     count = 0
     for batch in batches:
         add_totals(totals, batch.arrays)
         for path, values in batch.arrays.items():
-            if not is_total(path) and not is_trace(path):
+            if not is_total(path):
                 held.setdefault(path, []).append(values)
         count += batch.stop - batch.start
-        while count >= CHUNK:
+        while count >= TRIALS_PER_WRITE:
             joined = {path: parts[0] if len(parts) == 1 else np.concatenate(parts) for path, parts in held.items()}
-            yield {path: values[:CHUNK] for path, values in joined.items()}
-            held, count = {path: [values[CHUNK:]] for path, values in joined.items()}, count - CHUNK
+            yield {path: values[:TRIALS_PER_WRITE] for path, values in joined.items()}
+            held = {path: [values[TRIALS_PER_WRITE:]] for path, values in joined.items()}
+            count -= TRIALS_PER_WRITE
     if count:
         yield {path: np.concatenate(parts) for path, parts in held.items()}
 
 
-def _write_traces(file: h5py.File, batches: Iterable[Batch], count: int) -> None:
-    for batch in batches:
-        if batch.start >= count:
-            return
-        traces = {path: values for path, values in sorted(batch.arrays.items()) if is_trace(path)}
-        datasets = {
-            path: file.require_dataset(
-                path, (count, *values.shape[1:]), float, chunks=(1, *values.shape[1:]), fletcher32=True
-            )
-            for path, values in traces.items()
-        }
-        for trial in range(batch.start, min(batch.stop, count)):
-            for path, dataset in datasets.items():
-                dataset[trial] = traces[path][trial - batch.start]
+class _ArmWriter:
+    """Writes in an order that depends only on the scenario, since HDF5 lays out chunks as they come."""
+
+    def __init__(self, group: h5py.Group, settings: Settings, arm: str, batches: Batches) -> None:
+        self._group, self._settings, self._arm, self._batches = group, settings, arm, batches
+        self._datasets: dict[str, h5py.Dataset] = {}
+
+    def _dataset(self, path: str, shape: tuple[int, ...], kind: Any, chunks: tuple[int, ...]) -> h5py.Dataset:
+        if path not in self._datasets:
+            self._datasets[path] = self._group.create_dataset(path, shape, kind, chunks=chunks, fletcher32=True)
+        return self._datasets[path]
+
+    def _write_outcomes(self) -> Arrays:
+        """Returns the counts and totals."""
+        trials, totals = self._settings.trials, Arrays()
+        for index, part in enumerate(_even_parts(self._batches(self._arm, OUTCOME), totals)):
+            for path, values in sorted(part.items()):
+                dataset = self._dataset(path, (trials,), values.dtype, (min(_CHUNK, trials),))
+                dataset[index * TRIALS_PER_WRITE : index * TRIALS_PER_WRITE + values.size] = values
+        return totals
+
+    def _write_span(self, first: int, span: int) -> Arrays:
+        """Writes its traces, and returns its totals."""
+        settings, totals = self._settings, Arrays()
+        count = min(settings.traces, settings.trials)
+        for batch in self._batches(self._arm, first):
+            add_totals(totals, batch.arrays)
+            traces = sorted((path, values) for path, values in batch.arrays.items() if is_trace(path))
+            for trial in range(batch.start, min(batch.stop, count)):
+                for path, values in traces:
+                    cells = values.shape[2]
+                    dataset = self._dataset(path, (count, settings.steps, cells), float, (1, span, cells))
+                    dataset[trial, first : first + span] = values[trial - batch.start]
+        return totals
+
+    def _write_bands(self, totals: Arrays) -> None:
+        good, scales = self._settings.trials - int(totals["counts/failed_trials"]), band_scales(self._settings)
+        for path, sums in sorted(totals.items()):
+            name = path.removeprefix("totals/")
+            if name in scales or name.startswith("errors/"):
+                first, second = sums / (FIXED_POINT * good if good else np.nan)
+                if name in scales:
+                    variance = np.maximum(second - first**2, 0) * good / max(good - 1, 1)
+                    bands = {"_mean": scales[name] * first, "_std": scales[name] * np.sqrt(variance)}
+                else:
+                    bands = {"/rmse": np.sqrt(first), "/sigma": np.sqrt(second)}
+                for ending, values in bands.items():
+                    _store(self._group, f"bands/{name}{ending}", values)
+
+    def write(self) -> None:
+        totals, span = self._write_outcomes(), span_steps(self._settings, self._arm)
+        spans = [self._write_span(first, span) for first in range(0, self._settings.steps, span)]
+        totals |= {path: np.concatenate([each[path] for each in spans], axis=1) for path in spans[0]}
+        for path, values in sorted(totals.items()):
+            _store(self._group, path, values)
+        self._write_bands(totals)
 
 
-def _write_bands(file: h5py.File, scenario: Scenario, totals: Arrays) -> None:
-    for arm in scenario.settings.arms:
-        root = f"arms/{path_name(arm)}"
-        good = scenario.settings.trials - int(totals[f"{root}/counts/failed_trials"])
-        for name, scale in band_scales(scenario.settings).items():
-            if f"{root}/totals/{name}" in totals:
-                mean, square = totals[f"{root}/totals/{name}"] / (FIXED_POINT * good if good else np.nan)
-                _store(file, f"{root}/bands/{name}_mean", scale * mean)
-                _store(
-                    file,
-                    f"{root}/bands/{name}_std",
-                    scale * np.sqrt(np.maximum(square - mean**2, 0) * good / max(good - 1, 1)),
-                )
-
-
-def write_result(
-    path: Path, scenario: Scenario, texts: Mapping[str, str], batches: Callable[[], Iterable[Batch]]
-) -> None:
-    """`batches()` yields every trial once, in order. Memory does not grow with the trials."""
-    settings = scenario.settings
+def write_result(path: Path, scenario: Scenario, texts: Mapping[str, str], batches: Batches) -> None:
+    """Memory grows with neither the trials nor the traces."""
     with _GuardedFile(path, "w+") as raw:
+
+        def until_error(arm: str, first_step: int) -> Iterator[Batch]:
+            for batch in batches(arm, first_step):
+                if raw.error:
+                    raise raw.error
+                yield batch
+
         try:
             with h5py.File(raw, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
                 file.attrs.update({"format": FORMAT_NAME, "format_version": FORMAT_VERSION, **texts})
                 for name, table in scenario.tables().items():
                     _store(file, name, table)
                 arms = file.create_group("arms", track_order=True)
-                for arm in settings.arms:
-                    arms.create_group(path_name(arm))
-                _write_traces(file, batches(), min(settings.traces, settings.trials))
-                totals: Arrays = {}
-                for index, chunk in enumerate(_even_chunks(batches(), totals)):
-                    for name, values in sorted(chunk.items()):
-                        layout = {"chunks": (min(CHUNK, settings.trials),), "fletcher32": True}
-                        dataset = file.require_dataset(name, (settings.trials,), values.dtype, **layout)
-                        dataset[index * CHUNK : index * CHUNK + values.size] = values
-                    if raw.error:
-                        raise raw.error
-                for name, values in sorted(totals.items()):
-                    _store(file, name, values)
-                _write_bands(file, scenario, totals)
+                for arm in scenario.settings.arms:
+                    _ArmWriter(arms.create_group(path_name(arm)), scenario.settings, arm, until_error).write()
         finally:
             if raw.error:
                 raise raw.error

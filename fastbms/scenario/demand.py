@@ -65,6 +65,7 @@ def endless_reference(settings: Settings, k: Integers) -> Floats | None:
 
 
 def build_demand(settings: Settings, folder: Path) -> Demand:
+    """The reference for every step and `horizon` more, with the load behind it where there is one."""
     reference = settings.reference
     formula = endless_reference(settings, np.arange(1, settings.steps + settings.horizon + 1))
     if formula is not None:

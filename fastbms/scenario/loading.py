@@ -3,31 +3,24 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from fastbms.battery.chemistries import CHEMISTRIES, built_in_curve
 from fastbms.battery.curves import Curve
-from fastbms.errors import InputError
-from fastbms.scenario.demand import Demand, build_demand, user_path
+from fastbms.errors import InputError, prefixed
+from fastbms.scenario.assumptions import assumed_settings, shadowed
+from fastbms.scenario.curves import read_curve
+from fastbms.scenario.demand import Demand, build_demand
 from fastbms.scenario.keys import join_key, split_key, with_values
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike, Source, open_source
 from fastbms.scenario.validation import REFERENCES, validate
-from fastbms.settings import CellGroup, OcvOptions, Settings
+from fastbms.settings import Settings
 
 MAX_POINTS = 10_000
 _DEFAULT_TABLES = {"arms": {name: arm.model_dump() for name, arm in Settings.model_fields["arms"].default.items()}}
-
-
-@contextlib.contextmanager
-def prefixed(prefix: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{prefix}: {error}") from None
 
 
 def _plain(value: Any) -> Any:
@@ -59,6 +52,10 @@ def _demand_inputs(settings: Settings) -> str:
     )
 
 
+def _with_horizon(settings: Settings, horizon: int) -> Settings:
+    return settings.model_copy(update={"horizon": horizon})
+
+
 class _Resolver:
     """Reads each file once, however many groups and points name it."""
 
@@ -67,49 +64,51 @@ class _Resolver:
         self._curves: dict[str, tuple[Curve, list[str]]] = {}
         self._demands: dict[str, Demand] = {}
         if stored := source.stored:
-            for group, curve in zip(stored.settings.cells, stored.curves, strict=True):
-                self._curves[repr((group.ocv, group.ocv_table))] = curve, []
-            self._demands[_demand_inputs(stored.settings)] = Demand(
-                stored.reference, stored.load_kw, list(stored.notes)
-            )
+            for view in (stored, *stored.assumptions.values()):
+                for group, curve in zip(view.settings.cells, view.curves, strict=True):
+                    self._curves.setdefault(repr((group.ocv, group.ocv_table)), (curve, []))
+                key = _demand_inputs(_with_horizon(stored.settings, view.settings.horizon))
+                self._demands[key] = Demand(view.reference, view.load_kw, list(stored.notes))
 
-    def _read_curve(self, index: int, group: CellGroup) -> tuple[Curve, list[str]]:
-        if isinstance(group.ocv, list):
-            return Curve.from_polynomial(group.ocv), []
-        if group.ocv in CHEMISTRIES:
-            return built_in_curve(group.ocv), []
-        from fastbms.battery.fitting import fit_curve
-        from fastbms.tables.ocv_points import read_ocv_points
-        from fastbms.tables.table import option_names
+    def _curves_of(self, settings: Settings, notes: list[str]) -> tuple[Curve, ...]:
+        keys = [repr((group.ocv, group.ocv_table)) for group in settings.cells]
+        for index, (key, group) in enumerate(zip(keys, settings.cells, strict=True)):
+            if key not in self._curves:
+                with prefixed(f"cells.{index}.ocv"):
+                    spell = f"cells.{index}.ocv_table.{{}}".format
+                    curve, points = read_curve(group.ocv, group.ocv_table, self._source.folder, spell)
+                self._curves[key] = curve, [f"{group.ocv}: {remark}" for remark in points.remarks] if points else []
+            notes += self._curves[key][1]
+        return tuple(self._curves[key][0] for key in keys)
 
-        path = user_path(group.ocv, self._source.folder)
-        with (
-            prefixed(f"cells.{index}.ocv"),
-            option_names(OcvOptions.model_fields, f"cells.{index}.ocv_table.{{}}".format),
-        ):
-            if not path.suffix and not path.exists():
-                raise InputError(f"{group.ocv!r} is neither a file nor a built-in curve ({', '.join(CHEMISTRIES)})")
-            points = read_ocv_points(path, group.ocv_table)
-        return fit_curve(points.soc, points.voltage), [f"{group.ocv}: {remark}" for remark in points.remarks]
+    def _demand_of(self, settings: Settings) -> Demand:
+        if (key := _demand_inputs(settings)) not in self._demands:
+            self._demands[key] = build_demand(settings, self._source.folder)
+        return self._demands[key]
+
+    def _assumed_by(self, settings: Settings, arm: str, notes: list[str]) -> Scenario:
+        """Every arm is given the same reference, as far ahead as its own horizon."""
+        assumed, demand = assumed_settings(settings, arm), self._demand_of(settings)
+        notes += shadowed(settings, arm)
+        if assumed.horizon > settings.horizon:
+            demand = self._demand_of(_with_horizon(settings, assumed.horizon))
+        with prefixed(join_key(("arms", arm, "assumes"))):
+            curves = self._curves_of(assumed, notes)
+        reference = demand.reference[: assumed.steps + assumed.horizon]
+        return Scenario(self._source.name, assumed, curves, reference, demand.load_kw)
 
     def resolve(self, data: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
-        settings, folder = validate(data), self._source.folder
-        curves, notes = [], []
-        for index, group in enumerate(settings.cells):
-            key = repr((group.ocv, group.ocv_table))
-            if key not in self._curves:
-                self._curves[key] = self._read_curve(index, group)
-            curves.append(self._curves[key][0])
-            notes += self._curves[key][1]
-        if (key := _demand_inputs(settings)) not in self._demands:
-            self._demands[key] = build_demand(settings, folder)
-        reference, load, demand_notes = self._demands[key]
+        """Validate the keys, and read the files that they name."""
+        settings, notes = validate(data), list[str]()
+        curves = self._curves_of(settings, notes)
+        reference, load, demand_notes = self._demand_of(settings)
         capacity = settings.full_energy
         if reference.min() < 0 or reference.max() > capacity * (1 + 1e-9):
             span = f"{reference.min():.4g} to {reference.max():.4g}"
             notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")
-        unique_notes = tuple(dict.fromkeys(notes + demand_notes))
-        return Scenario(self._source.name, settings, tuple(curves), reference, load, unique_notes, point, folder)
+        views = {name: self._assumed_by(settings, name, notes) for name, arm in settings.arms.items() if arm.assumes}
+        unique_notes, source = tuple(dict.fromkeys(notes + demand_notes)), self._source
+        return Scenario(source.name, settings, curves, reference, load, unique_notes, point, source.folder, views)
 
 
 def load_scenario(source: ScenarioLike = "paper", overrides: Mapping[str, Any] | None = None) -> Scenario:

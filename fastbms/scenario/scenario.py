@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
+from fastbms.records import path_name
+from fastbms.scenario.assumptions import assumed_settings
 from fastbms.settings import Settings
 
 
@@ -25,19 +27,26 @@ class Scenario:
     notes: tuple[str, ...] = ()  # what the user should know about how the input was read
     point: Mapping[str, Any] = field(default_factory=dict)  # its place in a sweep
     folder: Path = Path()  # where its file names start from
+    assumptions: Mapping[str, "Scenario"] = field(default_factory=dict)  # by arm, for those that have any
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, as `load_scenario` takes them."""
         return self.settings.model_dump(mode="json", exclude_none=True)
 
+    def assumed_by(self, arm: str) -> "Scenario":
+        """What this arm's policy is built from."""
+        return self.assumptions.get(arm, self)
+
     def tables(self) -> dict[str, Floats]:
-        """The curves and the demand, named by their path in a result file."""
-        tables = {"inputs/reference": self.reference}
-        if self.load_kw is not None:
-            tables["inputs/load_kw"] = self.load_kw
+        """The curves and the demand, named by their path in a result file. An arm adds those that differ for it."""
+        own = {"reference": self.reference} | ({} if self.load_kw is None else {"load_kw": self.load_kw})
         for group, curve in enumerate(self.curves):
-            tables[f"inputs/ocv/{group}/knots"] = curve.knots
-            tables[f"inputs/ocv/{group}/coefficients"] = curve.coefficients
+            own |= {f"ocv/{group}/knots": curve.knots, f"ocv/{group}/coefficients": curve.coefficients}
+        tables = {f"inputs/{name}": values for name, values in own.items()}
+        for arm, assumed in self.assumptions.items():
+            for path, values in assumed.tables().items():
+                if not np.array_equal(values, tables[path]):
+                    tables[_arm_path(arm, path)] = values
         return tables
 
     def texts(self) -> dict[str, str]:
@@ -49,15 +58,32 @@ class Scenario:
     def restore(cls, texts: Mapping[str, str], tables: Mapping[str, Floats]) -> "Scenario":
         """The inverse of `texts` and `tables`. Raises ValueError or KeyError if they do not fit together."""
         settings = Settings.model_validate(json.loads(texts["scenario"]))
-        distinct: dict[bytes, Curve] = {}
-        curves = []
-        for group in range(len(settings.cells)):
-            knots, terms = (np.array(tables[f"inputs/ocv/{group}/{part}"], float) for part in ("knots", "coefficients"))
-            if terms.ndim != 2 or knots.shape != (len(terms) + 1,):
-                raise ValueError(f"the curve of cell group {group} is malformed")
-            curves.append(distinct.setdefault(knots.tobytes() + terms.tobytes(), Curve(knots, terms)))
-        reference = np.array(tables["inputs/reference"], float)
-        if reference.shape != (settings.steps + settings.horizon,):
-            raise ValueError("the reference does not cover the steps")
+        assumptions = {
+            name: _from_tables(
+                texts["name"],
+                assumed_settings(settings, name),
+                {path: tables.get(_arm_path(name, path), values) for path, values in tables.items()},
+            )
+            for name, arm in settings.arms.items()
+            if arm.assumes
+        }
         notes, point = tuple(json.loads(texts["notes"])), json.loads(texts["point"])
-        return cls(texts["name"], settings, tuple(curves), reference, tables.get("inputs/load_kw"), notes, point)
+        return replace(_from_tables(texts["name"], settings, tables), notes=notes, point=point, assumptions=assumptions)
+
+
+def _arm_path(arm: str, path: str) -> str:
+    return f"inputs/arms/{path_name(arm)}/{path.removeprefix('inputs/')}"
+
+
+def _from_tables(name: str, settings: Settings, tables: Mapping[str, Floats]) -> Scenario:
+    distinct: dict[bytes, Curve] = {}
+    curves = []
+    for group in range(len(settings.cells)):
+        knots, terms = (np.array(tables[f"inputs/ocv/{group}/{part}"], float) for part in ("knots", "coefficients"))
+        if terms.ndim != 2 or knots.shape != (len(terms) + 1,):
+            raise ValueError(f"the curve of cell group {group} is malformed")
+        curves.append(distinct.setdefault(knots.tobytes() + terms.tobytes(), Curve(knots, terms)))
+    reference = np.array(tables["inputs/reference"], float)
+    if reference.shape != (settings.steps + settings.horizon,):
+        raise ValueError("the reference does not cover the steps")
+    return Scenario(name, settings, tuple(curves), reference, tables.get("inputs/load_kw"))

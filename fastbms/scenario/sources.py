@@ -60,8 +60,8 @@ def open_source(given: ScenarioLike) -> Source:
     if not os.path.exists(path):
         raise InputError(f"{path}: no such file, and no built-in scenario of that name ({', '.join(BUILT_IN)})")
     if path.suffix == ".h5":
-        from fastbms.results.result import load_result
+        from fastbms.scenario.stored import read_stored
 
-        stored = load_result(path).scenario
+        stored, _ = read_stored(path)
         return Source(stored.name, str(path), stored.to_dict(), Path(), stored)
     return Source(path.stem, str(path), _read_toml(path), path.parent)

@@ -16,7 +16,7 @@ MAX_PLAN_VARIABLES = 200_000
 MAX_FULL_COVARIANCE_CELLS = 300
 MAX_CONSTRAINED_VARIABLES = 1000
 MAX_DENSE_VARIABLES = 3000
-MAX_TRACE_VALUES = 250_000_000
+MAX_TRACE_VALUES = 1_000_000_000
 
 REFERENCES: dict[str, type[BaseModel]] = {
     typing.get_args(model.model_fields["kind"].annotation)[0]: model
@@ -77,6 +77,8 @@ def _explain(error: Mapping[str, Any]) -> str:
     )
     if kind == "extra_forbidden":
         home = next(_homes(str(location[-1])), None)
+        if home and location[0] == "arms":
+            home += f"; for this arm alone, put it in {join_key((*location[:2], 'assumes'))}"
         return f"{key}: unknown key; " + (
             f"it belongs at {home}" if home else suggestion(str(location[-1]), _keys_beside(location))
         )
@@ -95,6 +97,8 @@ def _size_problems(settings: Settings) -> Iterator[str]:
     """Limits that involve several keys."""
     cells, arms = settings.cell_count, settings.arms.values()
     variables, joint = cells * settings.horizon, settings.ukf.form == "joint" or settings.initial.correlation > 0
+    if settings.warm_up_steps >= settings.steps:
+        yield f"warm_up_steps: it leaves none of the {settings.steps:,} steps to score; lower it"
     if cells > MAX_CELLS:
         yield f"cells: {cells:,} in all, and the limit is {MAX_CELLS:,}; lower count"
     if variables > MAX_PLAN_VARIABLES:
@@ -115,7 +119,7 @@ def _size_problems(settings: Settings) -> Iterator[str]:
             yield f'{key}.covariance_constraint: only controller = "dual" has it; remove it'
         if arm.covariance_constraint and variables > MAX_CONSTRAINED_VARIABLES:
             yield f"{key}.covariance_constraint: limited to {MAX_CONSTRAINED_VARIABLES:,} cells x horizon; lower one"
-    per_trace = settings.steps * cells * sum(3 + 2 * len(settings.estimators_of(arm)) for arm in arms)
+    per_trace = settings.steps * sum(map(settings.traced_values, arms))
     if min(settings.traces, settings.trials) * per_trace > MAX_TRACE_VALUES:
         most = MAX_TRACE_VALUES // per_trace
         yield f"traces: they would pass the limit of {MAX_TRACE_VALUES:,} values; set it to {most} or less"

@@ -1,15 +1,20 @@
+import asyncio
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
 
 import dask.config
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
+from distributed.queues import QueueExtension
 
 import fastbms
-from fastbms.campaign import batch_queue, pools, task
-from tests.helpers import ROOT, command
+from fastbms.campaign import clusters, dask_pool, roster
+from fastbms.campaign.worker import run_task
+from fastbms.records import BATCH_BYTES
+from tests.helpers import ROOT, call, command, scenario, wait_until
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -40,19 +45,29 @@ def worker(address, folder, prelude=""):
             process.kill()
 
 
-def test_a_users_threaded_client_with_bounded_tasks(paper_run, tmp_path, monkeypatch):
-    flying, submit = [], pools.DaskPool.submit
-    monkeypatch.setattr(
-        pools.DaskPool, "submit", lambda self, *given: (submit(self, *given), flying.append(len(self._flying)))
-    )
+@contextlib.contextmanager
+def threaded(workers=1, threads=2):
     with (
-        LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        LocalCluster(
+            n_workers=workers, threads_per_worker=threads, processes=False, protocol="tcp://", **LOOPBACK
+        ) as cluster,
         Client(cluster) as client,
     ):
+        yield client
+
+
+def test_a_users_threaded_client_with_bounded_tasks(paper_run, tmp_path, monkeypatch):
+    in_flight, submit = [], dask_pool.DaskPool.submit
+    monkeypatch.setattr(
+        dask_pool.DaskPool,
+        "submit",
+        lambda self, *given: (submit(self, *given), in_flight.append(len(self._submitted))),
+    )
+    with threaded() as client:
         result = fastbms.run("paper", tmp_path / "x.h5", client=client, progress=False)
         assert client.status == "running"
     assert result.path.read_bytes() == paper_run.path.read_bytes()
-    assert max(flying) == 4 < len(flying)
+    assert max(in_flight) == 4 < len(in_flight)
 
 
 def test_a_scheduler_is_waited_on_and_its_workers_need_no_files(tmp_path):
@@ -83,41 +98,74 @@ def test_a_worker_with_another_version_is_refused(cli, tmp_path, prelude, reason
 
 def test_a_task_checks_the_version_too():
     with pytest.raises(fastbms.InputError, match="refused a worker"):
-        task.run_task("0.0.1", b"", 0, 1)
+        run_task("0.0.1", b"", "dual", 0, 1, "", 1.0)
 
 
-@pytest.mark.parametrize(
-    ("system", "walltime", "seconds"),
-    [
-        ("slurm", "1-02:00:00", 93_600),
-        ("slurm", "2-12", 216_000),
-        ("slurm", 30, 1800),
-        ("slurm", "05:30", 330),
-        ("lsf", "02:30", 9000),
-        ("pbs", 600, 600),
-    ],
-)
-def test_walltimes(system, walltime, seconds):
-    assert batch_queue.walltime_seconds(system, walltime) == seconds
+def test_a_scheduler_file_is_waited_for(tmp_path):
+    line = command("run", "--out", "x.h5", "--trials", 3, "--scheduler", "later.json")
+    with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
+        assert any("Waiting for the scheduler file" in said for said in process.stderr)
+        with threaded() as client:
+            client.write_scheduler_file(tmp_path / "draft")
+            (tmp_path / "draft").rename(tmp_path / "later.json")
+            assert process.wait(200) == 0
 
 
-@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])
-def test_job_scripts_use_tls_and_retire_early(system, tmp_path):
-    settings = {"cores": 4, "memory": "8GB", "walltime": "01:00:00", "queue": "night", "jobs": 3, "use-stdin": True}
-    settings["scheduler-options"] = {"host": "127.0.0.1"}
-    import dask_jobqueue  # noqa: F401  its defaults must be in place first
-
-    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in settings.items()}):
-        kind, jobs, options = batch_queue.cluster_options(system, str(tmp_path))
-        with kind(**options) as cluster:
-            script = cluster.job_script()
-    assert jobs == 3
-    for part in ("tls://127.0.0.1", "--lifetime 3240s", "--nthreads 1", "--nworkers 4", "night", "BEGIN CERTIFICATE"):
-        assert part in script
-    assert str(tmp_path) not in script
-    assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
+def test_a_scheduler_file_that_never_comes_or_is_none(cli, monkeypatch):
+    monkeypatch.setattr(clusters, "SCHEDULER_FILE_SECONDS", 0.1)
+    assert "no scheduler wrote that file" in cli("run", "--out", "x.h5", "--scheduler", "a/s.json", code=2).output
+    assert "not a Dask scheduler file" in cli("run", "--out", "x.h5", "--scheduler", __file__, code=2).output
 
 
-def test_a_missing_cluster_setting_says_where_it_goes(cli):
-    assert "DASK_JOBQUEUE__PBS__CORES" in cli("sweep", "--out", "runs", "--cluster", "pbs", code=2).output
-    assert not [name for name in os.listdir("runs") if name.endswith(".h5")]
+def test_slow_transfers_of_long_trials_give_the_same_file_and_leave_nothing_behind(tmp_path, monkeypatch):
+    study, put, sizes = scenario(trials=40, steps=1500, estimators=[]), QueueExtension.put, []
+
+    async def slow(self, name=None, data=None, timeout=None):
+        sizes.append(sum(map(len, data[2])) if data else 0)
+        await asyncio.sleep(0.3)
+        await put(self, name=name, data=data, timeout=timeout)
+
+    monkeypatch.setattr(QueueExtension, "put", slow)
+    with threaded() as client:
+        result = fastbms.run(study, tmp_path / "x.h5", client=client, progress=False)
+        scheduler = client.cluster.scheduler
+        wait_until(lambda: not scheduler.tasks and not scheduler.extensions["queues"].queues, seconds=30)
+    assert max(sizes) < 1.1 * BATCH_BYTES < sum(sizes)
+    assert result.path.read_bytes() == fastbms.run(study, tmp_path / "y.h5", workers=1).path.read_bytes()
+
+
+def pause(worker):
+    worker.memory_manager.memory_pause_fraction = False
+    worker.status = Status.paused
+
+
+def test_paused_workers_stop_the_run_with_the_reason(cli, monkeypatch):
+    monkeypatch.setattr(roster, "PAUSE_SECONDS", 0.5)
+    with threaded() as client:
+        client.run(lambda dask_worker: pause(dask_worker))
+        said = cli("run", "--out", "x.h5", "--scheduler", client.scheduler.address, code=1).output
+    assert "paused every worker for lack of memory" in said
+
+
+def test_the_tasks_of_a_paused_worker_go_to_the_others(paper_run, tmp_path, monkeypatch):
+    submit, submitted = dask_pool.DaskPool.submit, itertools.count(1)
+    with dask.config.set({"distributed.scheduler.work-stealing": False}), threaded(workers=2, threads=1) as client:
+
+        def pausing(self, *given):
+            submit(self, *given)
+            if next(submitted) == 4:
+                first = client.cluster.workers[0]
+                wait_until(lambda: first.state.tasks)
+                client.run(lambda dask_worker: pause(dask_worker), workers=[first.address])
+
+        monkeypatch.setattr(dask_pool.DaskPool, "submit", pausing)
+        result = fastbms.run("paper", tmp_path / "x.h5", client=client, progress=False)
+    assert result.path.read_bytes() == paper_run.path.read_bytes()
+
+
+def test_a_long_temporary_folder(tmp_path):
+    (folder := tmp_path / ("t" * 120)).mkdir()
+    outcome = call(
+        "run", "--out", tmp_path / "x.h5", "--trials", 3, "--workers", 2, env=os.environ | {"TMPDIR": folder}
+    )
+    assert outcome.returncode == 0, outcome.stderr

@@ -10,8 +10,8 @@ import time
 import psutil
 import pytest
 
-from fastbms.results.journal import journal_path
-from tests.helpers import call, start, trials_kept, wait_until
+from fastbms.results.journal import journal_path, trials_kept
+from tests.helpers import call, start, wait_until
 
 STUDY = ("--trials", 16_000, "--set", "estimators=[]", "--quiet")
 

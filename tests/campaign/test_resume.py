@@ -1,4 +1,8 @@
+import itertools
 import json
+import os
+import shutil
+import stat
 from pathlib import Path
 
 import pytest
@@ -6,38 +10,38 @@ import pytest
 import fastbms
 from fastbms.campaign import pools
 from fastbms.campaign.output import Output
-from fastbms.results.journal import journal_path
-from tests.helpers import scenario, trials_kept
+from fastbms.results.journal import journal_path, trials_kept
+from tests.helpers import ROOT, scenario
 
 SMALL = ("--workers", 1, "--set", "steps=4", "--set", "estimators=[]")
 
 
 @pytest.fixture
 def computed(monkeypatch):
-    """The trials computed so far. Setting `stop_after` interrupts a run after that many tasks."""
+    """The trials of `dual` computed so far. Setting `stop_after` interrupts a run after that many tasks."""
 
     class Log(list):
         stop_after = None
 
     log, compute = Log(), pools.compute
 
-    def logged(setup, start, stop):
+    def logged(prepared, start, stop, *reporting):
         if log.stop_after is not None:
             log.stop_after = log.stop_after - 1 if log.stop_after else None
             if log.stop_after is None:
                 raise KeyboardInterrupt
-        log.extend(range(start, stop))
-        return compute(setup, start, stop)
+        log.extend(range(start, stop) if prepared.name == "dual" else ())
+        compute(prepared, start, stop, *reporting)
 
     monkeypatch.setattr(pools, "compute", logged)
     return log
 
 
 def test_raising_trials_computes_only_the_new_ones(cli, computed, tmp_path):
-    for trials in (5, 33, 9000, 17_000):
+    for trials in (5, 33, 9000, 70_000):
         cli("run", "--out", "x.h5", "--trials", trials, *SMALL)
-    assert computed == list(range(17_000))
-    cli("run", "--out", "whole.h5", "--trials", 17_000, *SMALL)
+    assert computed == list(range(70_000))
+    cli("run", "--out", "whole.h5", "--trials", 70_000, *SMALL)
     assert Path("x.h5").read_bytes() == Path("whole.h5").read_bytes()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["whole.h5", "x.h5"]
 
@@ -51,7 +55,7 @@ def test_a_finished_file_is_left_alone(cli):
 
 
 def test_progress_cut_at_any_byte_resumes_to_the_same_file(cli, computed):
-    arguments = ("run", "--out", "x.h5", "--trials", 12_000, *SMALL)
+    arguments = ("run", "--out", "x.h5", "--trials", 60_000, *SMALL)
     computed.stop_after = 3
     cli(*arguments, code=130)
     progress, kept = journal_path(Path("x.h5")).read_bytes(), trials_kept(Path("x.h5"))
@@ -60,7 +64,7 @@ def test_progress_cut_at_any_byte_resumes_to_the_same_file(cli, computed):
     assert "seed is 0 there and 1 here" in cli(*arguments, "--seed", 1, code=2).output
     assert "already holds" in cli(*arguments, "--trials", 5, code=2).output
     cli(*arguments)
-    assert computed == list(range(12_000))
+    assert computed == list(range(60_000))
     whole = Path("x.h5").read_bytes()
     for damaged in (
         b"",
@@ -128,3 +132,61 @@ def test_sweep_files_have_safe_distinct_names(tmp_path):
     results = fastbms.sweep("paper", tmp_path, overrides=grid, progress=False)
     assert [result.arms for result in results] == [["../a"], ["..\\a"], ["../A"]]
     assert len({path.name.lower() for path in tmp_path.glob("*.h5")}) == 3
+
+
+LONG = ("--trials", 30, "--workers", 1, "--set", "steps=700", "--set", "estimators=[]", "--set", "traces=26")
+
+
+def test_long_trials_resume_and_extend_to_the_same_file(cli, monkeypatch):
+    monkeypatch.setattr("fastbms.records._LONGEST_SPAN", 64)
+    cli("run", "--out", "whole.h5", *LONG)
+    cli("run", "--out", "x.h5", *LONG, "--trials", 9)
+    append, appended = Output.append, itertools.count()
+
+    def interrupted(self, record):
+        append(self, record)
+        if next(appended) == 16:  # one arm is done, and the other has sent some of its spans
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Output, "append", interrupted)
+    cli("run", "--out", "x.h5", *LONG, code=130)
+    assert "resuming; 19 trials are kept" in cli("run", "--out", "x.h5", *LONG).output
+    assert Path("x.h5").read_bytes() == Path("whole.h5").read_bytes()
+
+
+def test_edited_kernels_are_not_taken_for_the_old_ones(cli, monkeypatch):
+    cli("run", "--out", "x.h5", "--trials", 3, *SMALL)
+    monkeypatch.setattr("fastbms.results.writer.kernel_digest", lambda: "edited")
+    for trials in (3, 5):
+        assert "kernels has changed" in cli("run", "--out", "x.h5", "--trials", trials, *SMALL, code=2).output
+    assert "left alone" not in cli("run", "--out", "x.h5", "--trials", 3, *SMALL, "--overwrite").output
+
+
+def test_the_last_releases_result_stands_with_a_warning_and_gets_no_new_trials(cli):
+    shutil.copy(ROOT / "tests/data/format-1.h5", "x.h5")
+    before = Path("x.h5").read_bytes()
+    assert "computed by fastbms 0.1.0" in cli("run", "x.h5", "--out", "x.h5").output
+    assert "0.1.0 there" in cli("run", "x.h5", "--out", "x.h5", "--trials", 9, code=2).output
+    assert Path("x.h5").read_bytes() == before
+    cli("run", "x.h5", "--out", "x.h5", "--overwrite")
+    assert "feedback_rmse" in fastbms.load_result("x.h5").metrics("linear")
+
+
+def test_the_last_releases_progress_is_left_untouched(cli):
+    shutil.copy(ROOT / "tests/data/progress-1.h5.partial", "x.h5.partial")
+    assert "fastbms 0.1.0, which alone can finish it" in cli("run", "--out", "x.h5", code=2).output
+    assert "unfinished" in cli("summary", "x.h5", code=1).output
+    assert Path("x.h5.partial").read_bytes() == (ROOT / "tests/data/progress-1.h5.partial").read_bytes()
+
+
+def test_the_folder_is_synced_between_the_rename_and_the_loss_of_the_progress(cli, monkeypatch):
+    seen, fsync = [], os.fsync
+
+    def watched(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            seen.append((Path("x.h5").exists(), Path("x.h5.partial").exists()))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watched)
+    cli("run", "--out", "x.h5", "--trials", 2, *SMALL)
+    assert seen == [(True, True)]

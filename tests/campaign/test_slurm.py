@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT, call, trials_kept, wait_until
+from tests.helpers import ROOT, call, wait_until
 
 pytestmark = pytest.mark.slurm
 
@@ -86,29 +86,52 @@ def slurm():
         ask("scancel", "--partition=test")
 
 
-@pytest.mark.parametrize(
-    ("cores", "jobs", "trials", "cancel"), [(1, 2, 15_000, True), (2, 1, 35_000, False)], ids=["cancelled", "retired"]
-)
-def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, trials, cancel):
-    options = ["--trials", str(trials), "--set", "sweep.reference.mean=[3,4,5,6]"]
-    assert call("sweep", "--out", tmp_path / "local", *options).returncode == 0
-    (tmp_path / "jobqueue.yaml").write_text(JOBQUEUE.format(folder=tmp_path, cores=cores, jobs=jobs))
-    line = ["make", "sweep", "CLUSTER=slurm", f"OUT={tmp_path}/slurm", f"ARGS={' '.join(options)}"]
-    environment = os.environ | {"DASK_CONFIG": str(tmp_path / "jobqueue.yaml"), "MAKEFLAGS": ""}
-    with subprocess.Popen(
+def sweep_on_slurm(folder, cores, jobs, options, more=""):
+    (folder / "jobqueue.yaml").write_text(JOBQUEUE.format(folder=folder, cores=cores, jobs=jobs) + more)
+    line = ["make", "sweep", "CLUSTER=slurm", f"OUT={folder}/slurm", f"ARGS={' '.join(options)}"]
+    environment = os.environ | {"DASK_CONFIG": str(folder / "jobqueue.yaml"), "MAKEFLAGS": ""}
+    return subprocess.Popen(
         line, cwd=ROOT, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
+
+
+# Each worker reads this as it starts. It holds the last point's tasks until the test opens the gate, so the sweep
+# outlasts its first jobs however fast the machine is.
+GATE = """
+import pathlib, time
+from fastbms.campaign import worker
+
+def held(prepared, *rest, compute=worker.compute):
+    while prepared.scenario.settings.reference.mean == 6 and not pathlib.Path({gate!r}).exists():
+        time.sleep(0.1)
+    compute(prepared, *rest)
+
+worker.compute = held
+"""
+
+
+@pytest.mark.parametrize(("cores", "jobs", "cancel"), [(1, 2, True), (2, 1, False)], ids=["cancelled", "retired"])
+def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, cancel):
+    options = ["--trials", "3000", "--set", "sweep.reference.mean=[3,4,5,6]"]
+    assert call("sweep", "--out", tmp_path / "local", *options).returncode == 0
+    (tmp_path / "gate.py").write_text(GATE.format(gate=str(tmp_path / "open")))
+    with sweep_on_slurm(
+        tmp_path, cores, jobs, options, f"distributed: {{worker: {{preload: [{tmp_path}/gate.py]}}}}"
     ) as process:
-        wait_until(lambda: trials_kept(tmp_path / "slurm" / "paper_reference.mean=3.h5") > 6000, process)
-        if cancel:
-            slurm("scancel", slurm("squeue", "--noheader", "--states=running", "--format=%i")[0])
         try:
+            if cancel:
+                wait_until((tmp_path / "slurm" / "paper_reference.mean=4.h5").exists, process)
+                wait_until(
+                    lambda: sum("Registered to" in log.read_text() for log in tmp_path.glob("logs/*")) == 2, process
+                )
+                slurm("scancel", slurm("squeue", "--noheader", "--states=running", "--format=%i")[0])
+            wait_until(lambda: len(list(tmp_path.glob("logs/*.err"))) > jobs, process)
+            (tmp_path / "open").touch()
             said = process.communicate(timeout=300)[1]
         finally:
             process.terminate()
     assert process.returncode == 0, said
-    assert "submitting replacements" in said
-    logs = [path.read_text() for path in tmp_path.glob("logs/*.err")]
-    assert len(logs) > jobs
+    logs = [path.read_text() for path in sorted(tmp_path.glob("logs/*.err"), key=lambda path: path.stat().st_mtime)]
     assert "tls://127.0.0.1" in logs[0]
     assert cancel or any("worker-lifetime-reached" in log for log in logs)
     assert not any("DUE TO TIME LIMIT" in log for log in logs)
@@ -116,3 +139,21 @@ def test_a_sweep_outlives_its_jobs(slurm, tmp_path, cores, jobs, trials, cancel)
     files = sorted(path.name for path in tmp_path.glob("local/*"))
     assert len(files) == 4
     assert all((tmp_path / "slurm" / name).read_bytes() == (tmp_path / "local" / name).read_bytes() for name in files)
+
+
+@pytest.mark.parametrize(
+    ("setting", "reason"),
+    [
+        ("job-extra-directives: [-p nowhere]", "invalid partition specified: nowhere"),
+        ("job-script-prologue: ['echo no such module >&2; exit 1']", ".err ends: no such module"),
+    ],
+)
+def test_jobs_that_cannot_start_end_the_run_with_the_reason(slurm, tmp_path, setting, reason):
+    with sweep_on_slurm(tmp_path, 1, 2, [], f"    {setting}") as process:
+        try:
+            said = process.communicate(timeout=200)[1]
+        finally:
+            process.terminate()
+    assert process.returncode
+    assert reason in said
+    assert "Traceback" not in said

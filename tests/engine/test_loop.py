@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 
 import fastbms
-from fastbms.engine.loop import run_trials
+from fastbms.engine.loop import whole_trials
 from fastbms.engine.noise import Noise
-from fastbms.engine.policy import Setup
-from fastbms.protocols import Plugins
-from fastbms.records import merge
+from fastbms.engine.policy import PreparedArm
+from fastbms.records import Batch, merge
 from fastbms.results.summary import summarise
 from tests import naive
 from tests.helpers import pack_of, run, scenario
@@ -19,8 +18,10 @@ EVERYTHING = {
 }
 
 
-def test_metrics_and_totals_follow_from_the_traces():
-    result = run("uneven", trials=7, estimators=["ukf"])
+@pytest.mark.parametrize(("warm_up", "span"), [(0, 1024), (6, 4)])
+def test_metrics_and_totals_follow_from_the_traces(monkeypatch, warm_up, span):
+    monkeypatch.setattr("fastbms.records._LONGEST_SPAN", span)
+    result = run("uneven", trials=7, estimators=["ukf"], warm_up_steps=warm_up)
     pack, reference = pack_of(result.scenario), result.scenario.reference[:20]
     soc, current, mean, variance = (
         result.trace("dual", name) for name in ("soc", "current", "ukf/mean", "ukf/variance")
@@ -39,11 +40,19 @@ def test_metrics_and_totals_follow_from_the_traces():
         "overshoot": ((aimed < 0) | (aimed > 1)).mean(axis=2),
     }
     for name, per_step in expected.items():
-        np.testing.assert_allclose(result.values("dual", name), np.mean(per_step, axis=1), rtol=1e-12, err_msg=name)
+        scored = np.array(per_step)[:, warm_up:].mean(axis=1)
+        np.testing.assert_allclose(result.values("dual", name), scored, rtol=1e-12, err_msg=name)
+    errors = (mean - soc)[:, warm_up:]
+    np.testing.assert_allclose(result.values("dual", "ukf_rmse"), np.sqrt(np.mean(errors**2, axis=(1, 2))))
+    np.testing.assert_allclose(result.values("dual", "ukf_max_error"), np.abs(errors).max(axis=(1, 2)))
+    np.testing.assert_array_equal(result.values("dual", "feedback_rmse"), result.values("dual", "ekf_rmse"))
+    moved = np.abs(aimed - soc)[:, warm_up:]
+    np.testing.assert_allclose(result.values("dual", "cycles"), moved.sum(axis=1).mean(axis=1) / 2)
+    over_time = np.sqrt([np.mean((mean - soc) ** 2, axis=(0, 2)), variance.mean(axis=(0, 2))])
+    np.testing.assert_allclose(result.error_over_time("dual", "ukf"), over_time, atol=1e-7)
     np.testing.assert_allclose(result.band("dual"), (stored.mean(axis=0), stored.std(axis=0, ddof=1)), atol=1e-7)
-    np.testing.assert_allclose(
-        result.occupancy("dual")[0], np.histogram(soc[:, :, :2], 50, (0, 1))[0] / soc[:, :, :2].size
-    )
+    first_group = soc[:, warm_up:, :2]
+    np.testing.assert_allclose(result.occupancy("dual")[0], np.histogram(first_group, 50, (0, 1))[0] / first_group.size)
     assert (mean[:, 0] == pack.initial_soc).all()
 
 
@@ -77,18 +86,20 @@ def test_arms_and_points_share_their_noise():
     ],
 )
 def test_a_trial_is_the_same_to_the_bit_in_any_batch(name, overrides):
-    setup = Setup(scenario(name, overrides), Plugins())
-    whole = run_trials(setup, 0, 37).arrays
-    parts = merge(
-        sorted([run_trials(setup, *span) for span in [(18, 37), (0, 1), (1, 18)]], key=lambda batch: batch.start)
-    ).arrays
-    assert whole.keys() == parts.keys()
-    for path in whole:
-        np.testing.assert_array_equal(whole[path], parts[path], err_msg=path)
+    study = scenario(name, overrides)
+    for arm in study.settings.arms:
+        prepared = PreparedArm(study, arm)
+        whole = whole_trials(prepared, 0, 37)
+        last, first, middle = (Batch(*span, whole_trials(prepared, *span)) for span in [(18, 37), (0, 1), (1, 18)])
+        parts = merge([first, middle, last]).arrays
+        assert whole.keys() == parts.keys()
+        for path in whole:
+            np.testing.assert_array_equal(whole[path], parts[path], err_msg=path)
 
 
-@pytest.mark.parametrize("solver", ["auto", "proxqp"])
-def test_a_failed_trial_is_flagged_and_touches_no_other(monkeypatch, solver):
+@pytest.mark.parametrize(("solver", "span"), [("auto", 1024), ("proxqp", 1024), ("auto", 2)])
+def test_a_failed_trial_is_flagged_and_touches_no_other(monkeypatch, solver, span):
+    monkeypatch.setattr("fastbms.records._LONGEST_SPAN", span)
     study = EVERYTHING | {"trials": 10, "solver": solver, "steps": 5}
     clean, draw = run("uneven", study), Noise.at_step
 
@@ -105,7 +116,8 @@ def test_a_failed_trial_is_flagged_and_touches_no_other(monkeypatch, solver):
         assert np.flatnonzero(result.failed(arm)).tolist() == [4]
         np.testing.assert_array_equal(np.delete(result.values(arm, "cost"), 4), others)
         assert (summary["failed_trials"], summary["metrics"]["cost"]["mean"]) == (1, pytest.approx(others.mean()))
-        assert np.isfinite(result.band(arm)).all()
+        stored = np.delete(clean.trace(arm, "soc"), 4, axis=0) @ pack_of(clean.scenario).cells.energy
+        np.testing.assert_allclose(result.band(arm)[0], stored.mean(axis=0), atol=1e-7)  # also before it failed
 
 
 def test_an_estimator_that_ignores_correlation_says_so():

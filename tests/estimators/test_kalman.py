@@ -9,10 +9,8 @@ from tests.helpers import arrays_of, pack_of, scenario
 
 
 def history(study, trials=3):
-    arrays = arrays_of(study, 0, trials)
-    return [
-        np.ascontiguousarray(arrays[f"arms/dual/trace/{name}"].transpose(1, 2, 0)) for name in ("current", "voltage")
-    ]
+    arrays = arrays_of(study, "dual", 0, trials)
+    return [np.ascontiguousarray(arrays[f"trace/{name}"].transpose(1, 2, 0)) for name in ("current", "voltage")]
 
 
 def covariance_of(estimator, lane):

@@ -18,8 +18,8 @@ def window_residuals(soc, pack, cell, prior, prior_variance, moves, readings):
 @pytest.mark.parametrize(("name", "window"), [("paper", 8), ("uneven", 4)])
 def test_scipy_cannot_improve_on_it(name, window):
     study = scenario(name, {"mhe.window": window, "reference.mean": 0.5 if name == "uneven" else 5}, steps=14)
-    pack, arrays = pack_of(study), arrays_of(study, 0, 1)
-    currents, voltages = arrays["arms/dual/trace/current"][0], arrays["arms/dual/trace/voltage"][0]
+    pack, arrays = pack_of(study), arrays_of(study, "dual", 0, 1)
+    currents, voltages = arrays["trace/current"][0], arrays["trace/voltage"][0]
     mhe, beliefs, on_a_rail, same_from_cold = Mhe(pack, 1), [], 0, []
     for step, (current, voltage) in enumerate(zip(currents, voltages, strict=True)):
         beliefs.append((mhe.mean[:, 0] + pack.cells.gain * current, mhe.variance[:, 0] + pack.cells.process_variance))

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 import qpsolvers
 
-from fastbms.engine.loop import run_trials
-from fastbms.engine.policy import Setup
-from fastbms.protocols import Plugins
+from fastbms.engine.loop import whole_trials
+from fastbms.engine.policy import PreparedArm
 from fastbms.qp.audit import Audit
 from fastbms.qp.coordination import Coordination
 from fastbms.qp.flat import Answer, Checker, flat_bounds, flat_problem, read_answer
@@ -93,9 +92,11 @@ def test_long_horizons_settle_without_proxsuite():
 
 @pytest.mark.parametrize("weight", [1e-4, 1e-7])
 def test_almost_free_current_is_still_presolved(weight):
-    arrays = arrays_of(scenario("paper", {"cost.current": weight, "cost.balance": 0, "cells.0.soc_min": 0.5}), 0, 20)
-    assert arrays["arms/dual/counts/qp_presolved"] >= 950
-    assert arrays["arms/dual/counts/failed_trials"] == 0
+    arrays = arrays_of(
+        scenario("paper", {"cost.current": weight, "cost.balance": 0, "cells.0.soc_min": 0.5}), "dual", 0, 20
+    )
+    assert arrays["counts/qp_presolved"] >= 950
+    assert arrays["counts/failed_trials"] == 0
 
 
 def test_the_optimality_check_rejects_wrong_answers():
@@ -124,12 +125,12 @@ def test_the_audit_sees_a_wrong_plan(cells):
 
 def test_the_audit_samples_every_run_and_changes_nothing():
     study = scenario(estimators=[])
-    audited, setup = arrays_of(study, 0, 400), Setup(study, Plugins())
-    setup.planning["dual"].solvers.audit = None
-    np.testing.assert_array_equal(audited["arms/dual/cost"], run_trials(setup, 0, 400).arrays["arms/dual/cost"])
-    assert audited["arms/dual/counts/qp_audited"] == 10
-    assert audited["arms/dual/counts/qp_audit_largest_difference_a"] < 1e-6
-    assert arrays_of(scenario(steps=1), 0, 1)["arms/dual/counts/qp_audited"] == 1
+    audited, prepared = arrays_of(study, "dual", 0, 400), PreparedArm(study, "dual")
+    prepared.design.solvers.audit = None
+    np.testing.assert_array_equal(audited["cost"], whole_trials(prepared, 0, 400)["cost"])
+    assert audited["counts/qp_audited"] == 10
+    assert audited["counts/qp_audit_largest_difference_a"] < 1e-6
+    assert arrays_of(scenario(steps=1), "dual", 0, 1)["counts/qp_audited"] == 1
 
 
 def test_a_bad_answer_is_retried_cold_and_then_counted_as_failed(monkeypatch):

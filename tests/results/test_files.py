@@ -16,7 +16,7 @@ FORMAT_1 = ROOT / "tests" / "data" / "format-1.h5"
 
 def test_plain_h5py_reads_the_contract(paper_run):
     with h5py.File(paper_run.path) as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert json.loads(file.attrs["scenario"])["cells"][2]["ocv"] == "li-s"
         assert json.loads(file.attrs["versions"])["fastbms"] == fastbms.__version__
         assert list(file["arms"]) == ["linear", "dual"]
@@ -46,7 +46,7 @@ def test_the_kept_format_1_file_opens_whole(cli):
 def test_a_newer_damaged_or_foreign_file_gets_a_clear_message(cli, tmp_path):
     shutil.copy(FORMAT_1, "newer.h5")
     with h5py.File("newer.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
         at = file["arms/linear/cost"].id.get_chunk_info(0).byte_offset
     h5py.File("foreign.h5", "w").close()
     content = FORMAT_1.read_bytes()
@@ -84,7 +84,7 @@ def test_one_trial_still_summarises_and_plots(cli):
         json.loads(cli("summary", "x.h5", "--json").stdout)["runs"][0]["arms"]["dual"]["metrics"]["cost"]["mean_low"]
         is None
     )
-    assert cli("plot", "x.h5").output.count("Wrote") == 4
+    assert cli("plot", "x.h5").output.count("Wrote") == 5
 
 
 def test_users_text_stays_text(cli, tmp_path):
@@ -121,12 +121,14 @@ def test_figures_of_many_files(cli, tmp_path):
     drawn = sorted(tmp_path.glob("figures/*"))
     assert [path.stem for path in drawn if "-" not in path.stem] == [
         "bands",
+        "errors",
+        "heatmap",
         "histograms",
         "occupancy",
         "sweep",
         "tradeoff",
     ]
-    assert len(drawn) == 9
+    assert len(drawn) == 12
     assert all(imread(path).std() > 0.03 for path in drawn)
     assert "load profile" in cli("plot", "runs/*.h5", "--kind", "load", code=2).output
 

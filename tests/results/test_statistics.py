@@ -28,19 +28,26 @@ def test_the_percent_interval_covers_the_truth():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_tail_figures_match_a_plain_bootstrap(sign):
+def test_tail_figures_match_scipy(sign):
     values = np.random.default_rng(2).lognormal(size=4000)
-    plain = {
-        "p95": lambda x, axis: np.quantile(x, 0.95, axis=axis),
-        "p99": lambda x, axis: np.quantile(x, 0.99, axis=axis),
-        "cvar95": lambda x, axis: np.sort(x, axis=axis)[..., -200:].mean(axis=axis),
-    }
-    for name, estimate in statistics.tail(sign * values, sign).items():
-        low, high = stats.bootstrap(
-            [values], plain[name], n_resamples=1000, method="percentile", rng=0
-        ).confidence_interval
-        expected = sign * np.array([plain[name](values, 0), *(low, high)[::sign]])
-        np.testing.assert_allclose(estimate, expected, atol=0.15 * (high - low))
+    found = statistics.tail(sign * values, sign)
+    for name, level in [("p95", 0.95), ("p99", 0.99)]:
+        interval = stats.quantile_test(values, p=level).confidence_interval()
+        expected = sign * np.array([np.quantile(values, level, method="inverted_cdf"), *tuple(interval)[::sign]])
+        np.testing.assert_allclose(found[name], expected)
+    assert found["cvar95"].value == pytest.approx(sign * np.sort(values)[-200:].mean())
+
+
+@pytest.mark.parametrize("size", [20, 71, 72, 100, 200, 367, 368, 1000])
+def test_tail_intervals_hold_or_are_not_given(size):
+    random, law = np.random.default_rng(size), stats.lognorm(1)
+    truths = {"p95": law.ppf(0.95), "p99": law.ppf(0.99), "cvar95": law.expect(lb=law.ppf(0.95), conditional=True)}
+    found = [statistics.tail(random.lognormal(size=size), 1) for _ in range(1000)]
+    for name, truth in truths.items():
+        if size < statistics.TRIALS_FOR_INTERVAL[name]:
+            assert np.isnan([each[name].high for each in found]).all()
+        else:
+            assert np.mean([each[name].low <= truth <= each[name].high for each in found]) > 0.935
 
 
 def test_best_shares_and_trials_needed():

@@ -35,6 +35,7 @@ PAPER = (BUILT_IN_FOLDER / "paper.toml").read_text()
         ("cells.*.count=200", "ukf.form: a full covariance is limited"),
         ("horizon=100000", "horizon: must be less than or equal to 200"),
         ("steps=1000000", "traces: they would pass the limit"),
+        ("warm_up_steps=50", "leaves none of the 50 steps"),
         ("ukf.kappa=-9", "ukf.kappa: must be above -9"),
         ("arms.dual.controller=duel", "arms.dual.controller: unknown name 'duel'; did you mean dual"),
         ("arms.dual.controller=os.system", "unknown name"),

@@ -1,28 +1,35 @@
-"""Running and comparing, from Python."""
+"""Running studies, from Python."""
 
 import os
 import shutil
+import sys
 import tempfile
+import warnings
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fastbms.campaign import tuning
 from fastbms.campaign.clusters import Placement
-from fastbms.campaign.dry_run import point_paths
 from fastbms.campaign.runner import outputs_for, run_campaign
+from fastbms.campaign.sweep_files import point_paths
+from fastbms.campaign.tuning import Tuning
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
-from fastbms.results import statistics
 from fastbms.results.result import Result, load_result
 from fastbms.scenario.loading import load_scenario, load_sweep
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike
 
 
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
+
+
 def _results(
     targets: Sequence[tuple[Path, Scenario]], plugins: Plugins, placement: Placement, overwrite: bool, progress: bool
 ) -> list[Result]:
-    run_campaign(outputs_for(targets, plugins, overwrite), plugins, placement, quiet=not progress)
+    run_campaign(outputs_for(targets, plugins, overwrite), plugins, placement, not progress, _warn)
     return [load_result(path) for path, _ in targets]
 
 
@@ -76,7 +83,28 @@ def sweep(
     return _results(targets, plugins, Placement(workers, client), overwrite, progress)
 
 
-def compare(result: Result, arm: str, baseline: str | None = None, metric: str = "cost") -> statistics.Comparison:
-    """The paired change in a metric from `baseline` (by default the first arm) to `arm`."""
-    against = result.values(result.arms[0] if baseline is None else baseline, metric)
-    return statistics.paired(result.values(arm, metric), against, statistics.direction(metric))
+def tune(
+    scenario: ScenarioLike,
+    arm: str,
+    ranges: Mapping[str, Sequence[float]],
+    metric: str = "cost",
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    controllers: Mapping[str, ControllerFactory] | None = None,
+    estimators: Mapping[str, EstimatorFactory] | None = None,
+    search_trials: int | None = None,
+    evaluations: int | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Tuning:
+    """Search what an arm assumes for the best mean of a metric. `ranges` maps each key to its (low, high)."""
+
+    def say(message: str) -> None:
+        if progress:
+            print(message, file=sys.stderr)
+
+    loaded, plugins = load_scenario(scenario, overrides), Plugins(controllers or {}, estimators or {})
+    return tuning.tune(
+        loaded, arm, ranges, metric, plugins, Placement(workers, client), search_trials, evaluations, say
+    )

@@ -1,0 +1,50 @@
+"""Checks the names of controllers, estimators and solvers that a scenario uses."""
+
+import re
+
+from fastbms.control import CONTROLLERS
+from fastbms.errors import InputError
+from fastbms.estimators import ESTIMATORS
+from fastbms.protocols import Plugins
+from fastbms.scenario.keys import join_key
+from fastbms.scenario.scenario import Scenario
+from fastbms.scenario.validation import suggestion
+
+_RESERVED = ("feedback", "soc", "current", "voltage")  # these name other things in a result file
+
+
+def _check_own_names(plugins: Plugins) -> None:
+    for name in (*plugins.controllers, *plugins.estimators):
+        taken = name in CONTROLLERS if name in plugins.controllers else name in ESTIMATORS or name in _RESERVED
+        if taken or not re.fullmatch(r"\w[\w-]*", name):
+            raise InputError(f"{name!r} cannot name your own code: use letters, digits, _ and -, and no built-in name")
+    for name in plugins.estimators:
+        if name.endswith("_max") and name.removesuffix("_max") in (*ESTIMATORS, *plugins.estimators, "feedback"):
+            raise InputError(f"{name!r} cannot name your estimator, since {name}_error is another one's metric")
+
+
+def _check_solver(scenario: Scenario) -> None:
+    if (solver := scenario.settings.solver) not in ("auto", "proxqp"):
+        import qpsolvers
+
+        if solver not in qpsolvers.available_solvers:
+            known = ["auto", *qpsolvers.available_solvers]
+            raise InputError(f"{scenario.name}: solver: {solver!r} is not installed; {suggestion(solver, known)}")
+
+
+def check_names(scenario: Scenario, plugins: Plugins) -> None:
+    """Every name must be built in, installed or among the user's own."""
+    _check_own_names(plugins)
+    settings = scenario.settings
+    controllers, estimators = [*CONTROLLERS, *plugins.controllers], [*ESTIMATORS, *plugins.estimators]
+    uses = [("estimators", name, estimators) for name in settings.estimators]
+    for name, arm in settings.arms.items():
+        uses.append((join_key(("arms", name, "controller")), arm.controller, controllers))
+        uses.append((join_key(("arms", name, "feedback")), arm.feedback, estimators))
+    for key, name, known in uses:
+        if name not in known:
+            raise InputError(
+                f"{scenario.name}: {key}: unknown name {name!r}; {suggestion(name, known)}. Your own runs from Python"
+            )
+    for view in (scenario, *scenario.assumptions.values()):
+        _check_solver(view)

@@ -1,0 +1,105 @@
+"""The compact comparison: one row for each run and arm, with the few metrics that answer the question."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from fastbms.errors import InputError
+from fastbms.results.layouts import Rows
+from fastbms.results.statistics import direction
+from fastbms.results.summary import Summary
+from fastbms.results.units import shown
+from fastbms.scenario.loading import point_label
+
+HEADLINE_METRICS = ("cost", "peak_reduction_kw", "feedback_rmse", "feedback_error", "feedback_coverage")
+ROUTINE_COUNTS = (
+    *("qp_solves", "qp_presolved", "qp_proxsuite", "qp_other", "qp_retried", "qp_failed", "qp_audited"),
+    "qp_audit_largest_difference_a",
+)
+
+
+def figure(value: float | None, form: str, scale: float = 1.0) -> str:
+    return "" if value is None else format(scale * value, form).rstrip(".") if math.isfinite(value) else "-"
+
+
+def with_interval(row: Summary, name: str, form: str = "#.4g", scale: float = 1.0) -> str:
+    if name not in row:
+        return ""
+    value, low, high = (figure(row[name + end], form, scale) for end in ("", "_low", "_high"))
+    return value if low == "-" else f"{value} [{low}, {high}]"
+
+
+def percent_change(row: Summary) -> str:
+    """With more decimals where one would show only zeros."""
+    size = max(abs(row.get(f"change_percent{end}", 0)) for end in ("_low", "_high"))
+    return with_interval(row, "change_percent", "+.3f" if 0 < size < 0.05 else "+.2f" if 0 < size < 0.5 else "+.1f")
+
+
+def _mean(row: Summary, scale: float) -> str:
+    """To the digits that its interval supports."""
+    if not row:
+        return ""
+    mean, half = scale * row["mean"], scale * (row["mean_high"] - row["mean"])
+    if not half > 1e-9 * abs(mean):
+        return figure(mean, ".4g")
+    digits = 1 - math.floor(math.log10(half))
+    return f"{mean:.{max(digits, 0)}f} +-{half:.{max(digits, 0)}f}" if -4 < digits < 7 else f"{mean:.4g} +-{half:.2g}"
+
+
+def _row_of(arm: Summary, metric: str) -> Summary:
+    own = f"{arm['feedback']}_coverage" if metric == "feedback_coverage" else metric
+    return {} if own == "truth_coverage" else arm["metrics"].get(own, {})
+
+
+def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
+    arms = [arm for run in runs for arm in run["arms"].values()]
+    present = [metric for metric in metrics or HEADLINE_METRICS if any(_row_of(arm, metric) for arm in arms)]
+    if absent := [metric for metric in metrics if metric not in present]:
+        raise InputError(f"--metric {absent[0]}: no arm has it; choose from {', '.join(arms[0]['metrics'])}")
+    if not metrics and all(_row_of(arm, "feedback_rmse") for arm in arms):  # format 1 has only the norm
+        present.remove("feedback_error")
+    return present
+
+
+def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Rows:
+    """Of finished runs, under a header."""
+    metrics, paired = _chosen(runs, metrics), any(len(run["arms"]) > 1 for run in runs)
+    one_sweep = len({(run["scenario"], *run["point"]) for run in runs}) == 1 and runs[0]["point"]
+    rows = [[*(runs[0]["point"] if one_sweep else ["run"] * (len(runs) > 1)), "arm"]]
+    for metric in metrics:
+        label = shown(metric).label.removeprefix("feedback ")
+        rows[0] += [label, "change (%)"] if paired and direction(metric) else [label]
+    rows[0].append("failed")
+    for run in runs:
+        place = [*map(str, run["point"].values())] if one_sweep else [run["file"]] * (len(runs) > 1)
+        for name, arm in run["arms"].items():
+            row = [*place, name]
+            for metric in metrics:
+                own, scale = _row_of(arm, metric), shown(metric).scale
+                if not direction(metric):
+                    row.append(figure(own.get("mean"), ".1f", scale))
+                else:
+                    row += [_mean(own, scale)] + [percent_change(own)] * paired
+            rows.append([*row, f"{arm['failed_trials']:,}"])
+    return rows
+
+
+def remarks(runs: Sequence[Summary]) -> list[str]:
+    """How to read the table, all numerical trouble, and each note once."""
+    trials = " or ".join(f"{count:,}" for count in sorted({run["trials"] for run in runs}))
+    baselines = " or ".join(dict.fromkeys(run["baseline"] for run in runs if len(run["arms"]) > 1))
+    lines = [f"{trials} trials per arm, with 95% intervals. Errors are those of each arm's feedback."]
+    lines[0] += f" Changes are paired, from {baselines}." if baselines else ""
+    trouble, failed = Counter[str](), 0
+    for arm in (arm for run in runs for arm in run["arms"].values()):
+        failed += arm["failed_trials"]
+        trouble.update({key: count for key, count in arm["counts"].items() if key not in ROUTINE_COUNTS})
+        trouble["qp_failed"] += arm["counts"].get("qp_failed", 0)
+    counted = [f"{key.replace('_', ' ')}: {count:,}" for key, count in trouble.items() if count]
+    lines.append("; ".join([f"{failed:,} failed trials" + ", left out of every figure" * bool(failed), *counted]) + ".")
+    shared = [note for note in runs[0]["notes"] if all(note in run["notes"] for run in runs)]
+    lines += [f"note: {note}" for note in shared]
+    for run in runs:
+        place = point_label(run["point"]) or run["file"]
+        lines += [f"note at {place}: {note}" for note in run["notes"] if note not in shared]
+    return lines

@@ -1,0 +1,57 @@
+import os
+import platform
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from fastbms.compiled import sources
+from tests.helpers import ROOT
+
+SCRIPT = """
+import numpy as np
+from fastbms.battery.plant import _log_normal as kernel
+values = np.ones((1, 1))
+kernel(np.array([0.5]), values)
+print(round(values[0, 0], 6), "loaded" if kernel.stats.cache_hits else "compiled")
+"""
+
+
+def use_kernel(cache, **environment):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | environment
+    outcome = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True)
+    assert outcome.stdout.startswith("1.454991 "), outcome.stderr
+    return outcome.stdout.split()[1]
+
+
+def test_a_damaged_entry_is_compiled_again(tmp_path):
+    assert use_kernel(tmp_path) == "compiled"
+    (entry,) = tmp_path.rglob("*.bin")
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[:2000] + bytes(len(whole) - 2000)):
+        entry.write_bytes(damaged)
+        assert use_kernel(tmp_path) == "compiled"
+    assert use_kernel(tmp_path) == "loaded"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
+def test_processors_of_two_kinds_never_load_each_others_code(tmp_path):
+    older = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+    assert (use_kernel(tmp_path), use_kernel(tmp_path, **older)) == ("compiled", "compiled")
+    one, other = tmp_path.rglob("*.bin")
+    assert use_kernel(tmp_path, **older) == "loaded"
+    shutil.copy(one, tmp_path / "spare")
+    other.replace(one)
+    (tmp_path / "spare").replace(other)
+    assert use_kernel(tmp_path, **older) == "compiled"
+
+
+def test_an_edit_to_a_callee_changes_the_digest_of_its_callers(monkeypatch):
+    def digests():
+        files = ("qp/coordination.py", "estimators/ekf.py")
+        return [sources.module_digest.__wrapped__(str(ROOT / "fastbms" / file)) for file in files]
+
+    before, read = digests(), sources._source
+    monkeypatch.setattr(sources, "_source", lambda path: read(path) + b"#" * (path.name == "chains.py"))
+    assert [old == new for old, new in zip(before, digests(), strict=True)] == [False, True]

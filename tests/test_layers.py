@@ -1,0 +1,40 @@
+import ast
+
+from tests.helpers import ROOT
+
+# Each may import only from the rows below its own, in functions and for type checks too.
+LAYERS = [
+    {"__main__", "__init__"},
+    {"cli"},
+    {"api", "live"},
+    {"campaign", "figures"},
+    {"engine", "results"},
+    {"control", "scenario"},
+    {"estimators", "qp"},
+    {"tables"},
+    {"battery"},
+    {"records", "protocols"},
+    {"settings", "compiled"},
+    {"arrays", "errors", "locks", "stopwatch", "threads", "version"},
+]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    depth = {name: index for index, row in enumerate(LAYERS) for name in row}
+    upward = [
+        (str(path.relative_to(ROOT)), name)
+        for path in (ROOT / "fastbms").rglob("*.py")
+        for own in [path.relative_to(ROOT / "fastbms").parts[0].removesuffix(".py")]
+        for name in imported(path)
+        if name.startswith("fastbms.") and (other := name.split(".")[1]) != own and depth[other] <= depth[own]
+    ]
+    assert upward == []
