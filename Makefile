@@ -9,8 +9,9 @@ BIN := .venv/bin
 # Quoted for the shell, so that a name with spaces or quotes stays one word.
 quote = '$(subst ','\'',$(value $(1)))'
 option = $(if $(value $(2)),$(1) $(call quote,$(2)))
+apt_install = { apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends $(1); }
 
-.PHONY: sweep install test test-slurm lint bench
+.PHONY: sweep install test test-slurm test-network test-lowest lint bench
 
 sweep: .venv/has-cluster
 	$(BIN)/fastbms sweep $(call quote,SCENARIO) --out $(call quote,OUT) $(call option,--trials,TRIALS) \
@@ -23,9 +24,21 @@ test: .venv/has-test
 
 # As root on Debian. The test starts its own SLURM on 127.0.0.1 and stops it again.
 test-slurm: .venv/has-test
-	command -v slurmctld || { apt-get update && DEBIAN_FRONTEND=noninteractive \
-		apt-get install -y --no-install-recommends slurmctld slurmd slurm-client munge; }
+	command -v slurmctld || $(call apt_install,slurmctld slurmd slurm-client munge)
 	$(BIN)/python -m pytest -m slurm $(ARGS)
+
+# As root on Debian. The hosts are network namespaces that the test makes and removes.
+test-network: .venv/has-test
+	{ command -v ip && command -v ping && command -v vde_switch && command -v wirefilter; } \
+		|| $(call apt_install,iproute2 iputils-ping vde-switch vde-wirefilter)
+	$(BIN)/python -m pytest -m network $(ARGS)
+
+# With each dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	test -x .venv-lowest/bin/python || $(PYTHON) -m venv .venv-lowest
+	grep -oE '"[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[test]'
+	.venv-lowest/bin/python -m pytest -n 2 $(ARGS)
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import functools
 import logging
-import math
 import multiprocessing
 import pickle
 import secrets
@@ -93,30 +92,32 @@ def measure(workers: int = 500, seconds: float = 150) -> dict[str, float]:
         local: Any = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
         local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
         client = stack.enter_context(Client(stack.enter_context(LocalCluster(n_workers=0, **local))))
+        hosts = stack.enter_context(contextlib.ExitStack())
         for first in range(0, workers, _WORKERS_PER_PROCESS):
             given = (client.scheduler.address, min(_WORKERS_PER_PROCESS, workers - first), folder)
             host = multiprocessing.get_context("spawn").Process(target=_host, args=given, daemon=True)
             host.start()
-            stack.callback(host.kill)
+            hosts.callback(host.kill)
         client.wait_for_workers(workers)
         outputs = outputs_for(list(zip(point_paths(Path(folder), points), points, strict=True)), Plugins(), False)
         for output in outputs:
             output.inspect()
         pool = stack.enter_context(contextlib.closing(DaskPool(client, Plugins(), say)))
         pool.work = functools.partial(_replay, folder)
-        began, processor, landed = time.perf_counter(), time.process_time(), [math.nan]
+        began, processor, landed = time.perf_counter(), time.process_time(), list[float]()
 
-        def progress(done: float) -> None:
-            landed[0] = time.perf_counter() - began
+        def computed_all() -> None:
+            landed.extend([time.perf_counter() - began, time.process_time() - processor])
+            hosts.close()
 
-        Dispatcher(outputs, pool, progress).run()
+        Dispatcher(outputs, pool, lambda done: None).run(computed_all)
         whole = time.perf_counter() - began
         return {
             "workers": workers,
             "trials_per_arm": points[0].settings.trials * len(points),
             "gigabytes": sum(output.path.stat().st_size for output in outputs) / 1e9,
             "computing_s": landed[0],
-            "with_last_file_s": whole,
+            "with_all_files_s": whole,
             "busy_share": work / workers / landed[0],
-            "cores_used_by_the_run": (time.process_time() - processor) / whole,
+            "cores_for_scheduling": landed[1] / landed[0],
         }

@@ -52,6 +52,11 @@ def band_scales(settings: Settings) -> dict[str, float]:
     return {"stored": settings.full_energy, "power": power or 1.0}
 
 
+def with_feedback(outcome: Arrays, feedback: str) -> Arrays:
+    """The feedback's errors stand twice in a file, under its own name and as feedback_*, but travel only once."""
+    return outcome | {f"feedback_{name}": outcome[f"{feedback}_{name}"] for name in ("error", "rmse", "max_error")}
+
+
 def is_total(path: str) -> bool:
     return path.startswith(("totals/", "counts/"))
 

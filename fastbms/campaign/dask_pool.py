@@ -11,7 +11,8 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import KilledWorker, Queue
+from distributed import KilledWorker, Queue, Scheduler
+from distributed.protocol import dumps, loads
 
 from fastbms.campaign.pools import TASK_SECONDS, Listener, Task
 from fastbms.campaign.roster import Roster, Supplier, lost_scheduler
@@ -56,9 +57,15 @@ class DaskPool:
 
     async def _receive(self) -> None:
         """Move reports from the scheduler's queue to the inbox, until the None that `close` sends."""
+        scheduler: Any = getattr(self._client.cluster, "scheduler", None)
+        at_hand = isinstance(scheduler, Scheduler) and scheduler.loop is self._client.loop
         while True:
-            reports = [await self._queue.get(asynchronous=True)]
-            reports += await self._queue.get(batch=True, asynchronous=True)
+            if at_hand:  # in this process, so its reports need not pass through a socket again
+                entry = await scheduler.handlers["queue_get"](name=self._queue.name)
+                reports = [loads(dumps(entry))["value"]]  # unwraps its frames, without copying them
+            else:
+                reports = [await self._queue.get(asynchronous=True)]
+                reports += await self._queue.get(batch=True, asynchronous=True)
             if None in reports:
                 return
             for report in reports if not self._closing else ():

@@ -10,12 +10,14 @@ from pathlib import Path
 from fastbms.campaign.reuse import Provenance, require_same
 from fastbms.errors import InputError, RunError
 from fastbms.locks import sole_writer, sync_folder
-from fastbms.records import Batch
+from fastbms.results.assembly import Assembly, assemble, assemble_apart
 from fastbms.results.journal import Contents, Journal, journal_path, scan
-from fastbms.results.result import Result, check_whole, load_result, stored_batches, stored_texts
-from fastbms.results.writer import run_texts, write_result
+from fastbms.results.result import Result, check_whole, load_result, stored_texts
+from fastbms.results.writer import run_texts
 from fastbms.scenario.scenario import Scenario
 from fastbms.version import __version__
+
+_LARGE_BYTES = 300_000_000  # of progress; worth starting a process to write
 
 
 class Output:
@@ -163,24 +165,19 @@ class Output:
 
     def finish(self) -> None:
         """Write the whole file beside its place, and rename it there. The progress goes once that is on disk."""
-        draft, arms = self._target.with_name(self._target.name + ".writing"), list(self.scenario.settings.arms)
+        draft, progress = self._target.with_name(self._target.name + ".writing"), journal_path(self._target)
         with self._writing() as journal:
-
-            def batches(arm: str, first_step: int) -> Iterator[Batch]:
-                stored = stored_batches(self._base, arm, first_step) if self._base else ()
-                for batch in itertools.chain(stored, journal.batches(arms.index(arm), first_step, self.stored_trials)):
-                    if self.stopping:
-                        raise RunError(f"{self.path}: stopped while writing it")
-                    yield batch
-
+            assembly = Assembly(draft, self.scenario, self._run.texts, self._base, progress, journal.index)
             try:
-                write_result(draft, self.scenario, self._run.texts, batches)
+                (assemble_apart if progress.stat().st_size > _LARGE_BYTES else assemble)(
+                    assembly, lambda: self.stopping
+                )
                 draft.replace(self._target)
             finally:
                 draft.unlink(missing_ok=True)
             sync_folder(self._target.parent)
             journal.close()
-            journal_path(self._target).unlink()
+            progress.unlink()
         self.release()
 
 

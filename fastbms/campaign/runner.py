@@ -74,10 +74,12 @@ def run_campaign(
             say_once = functools.cache(say)
             for scenario, arm in {workload(*each): each for each in arms}.values():
                 warm_up(PreparedArm(scenario, arm, plugins), say_once)
-        pool = stack.enter_context(open_pool(placement, plugins, say))
+        workers = stack.enter_context(contextlib.ExitStack())
+        pool = workers.enter_context(open_pool(placement, plugins, say))
         total = sum(output.scenario.settings.trials for output in outputs)
         kept = sum(output.kept_trials for output in outputs)
         interval = 0.2 if sys.stderr.isatty() else 10
         with tqdm(total=total, initial=kept, unit="trial", disable=quiet, mininterval=interval, miniters=0) as bar:
-            Dispatcher(outputs, pool, lambda done: bar.update(min(kept + round(done), total) - bar.n)).run()
+            dispatcher = Dispatcher(outputs, pool, lambda done: bar.update(min(kept + round(done), total) - bar.n))
+            dispatcher.run(computed=workers.close)
             bar.update(total - bar.n)

@@ -1,6 +1,7 @@
 """Cuts the missing trials of several outputs into tasks, and files the reports that come back."""
 
 import math
+import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,6 +18,7 @@ from fastbms.scenario.scenario import Scenario
 _GUESSED_SECONDS = 5e-6  # per cell and step, until a task has been timed. On the slow side
 _NARROWEST_SHARE = 3 * WIDTH  # trials; below this, sharing them out among idle workers gains nothing
 _MOST_OPEN_OUTPUTS = 100
+_WRITERS = min(max((os.cpu_count() or 1) // 2, 1), 4)
 
 
 def workload(scenario: Scenario, arm: str) -> str:
@@ -59,7 +61,7 @@ class Dispatcher:
         self._open: dict[Scenario, dict[str, _ArmWork]] = {}
         self._in_flight: dict[Task, float] = {}  # with the share of each that is done
         self._seconds: dict[str, float] = {}  # per trial, by workload
-        self._writer, self._writing = ThreadPoolExecutor(1, "fastbms-writer"), deque[Future[None]]()
+        self._writer, self._writing = ThreadPoolExecutor(_WRITERS, "fastbms-writer"), deque[Future[None]]()
         self._done = 0.0
 
     def _size(self, work: _ArmWork) -> int:
@@ -118,21 +120,27 @@ class Dispatcher:
         work.largest, self._uncut = min(work.largest, padded(trials // 4)), self._uncut + trials
         work.ranges.appendleft((task.start, task.stop))
 
-    def run(self) -> None:
-        """Finished outputs are written on another thread, so that the workers never wait for one."""
+    def run(self, computed: Callable[[], None] = lambda: None) -> None:
+        """Finished outputs are written on other threads, so that no worker waits for one.
+
+        `computed` is called once the last trial is in, and before the last file is written.
+        """
         outputs = list(self._unopened)
         try:
-            while self._unopened or self._open or self._writing:
+            while self._unopened or self._open:
                 while len(self._in_flight) < self._pool.capacity and (task := self._next_task()):
                     self._in_flight[task] = 0.0
                     self._uncut -= task.stop - task.start
                     self._pool.submit(task)
                 if self._in_flight:
                     self._pool.collect(self)
-                elif self._writing:
+                elif self._unopened:  # too many are open
                     self._writing[0].result()
                 while self._writing and self._writing[0].done():
                     self._writing.popleft().result()
+            computed()
+            for writing in self._writing:
+                writing.result()
         finally:
             for output in outputs:
                 output.stopping = True

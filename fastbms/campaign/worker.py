@@ -38,6 +38,7 @@ class Unheard(Exception):
 def sender(order: Order) -> Callable[[Report], None]:
     """Over the worker's own connection; `distributed.Queue` would start a client on every worker."""
     from distributed import get_worker
+    from distributed.protocol import to_serialize
 
     worker: Any = get_worker()
     key = worker.get_current_task()
@@ -48,7 +49,9 @@ def sender(order: Order) -> Callable[[Report], None]:
 
     def send(report: Report) -> None:
         check_wanted()
-        put = worker.scheduler.queue_put(name=order.queue, data=(key, *report), timeout=_PATIENCE_SECONDS)
+        # Marked so that the records travel as frames of their own, which the scheduler passes on without a copy.
+        marked = report._replace(records=[to_serialize(memoryview(record)) for record in report.records])  # type: ignore[misc]
+        put = worker.scheduler.queue_put(name=order.queue, data=(key, *marked), timeout=_PATIENCE_SECONDS)
         sending = asyncio.run_coroutine_threadsafe(put, worker.loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([sending], timeout=1).done:

@@ -11,7 +11,7 @@ from fastbms.engine.metrics import Metrics
 from fastbms.engine.noise import Noise
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.estimators.truth import Truth
-from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, merge, span_steps
+from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, merge, span_steps, with_feedback
 from fastbms.scenario.scenario import Scenario
 from fastbms.stopwatch import Stopwatch
 from fastbms.threads import one_thread
@@ -144,6 +144,6 @@ def whole_trials(prepared: PreparedArm, start: int, stop: int, trace_all: bool =
         spans.setdefault(batch.first_step, {})[batch.start] = batch
 
     run_trials(prepared, start, stop, keep, trace_all=trace_all)
-    outcome = spans.pop(OUTCOME)[start].arrays
+    outcome = with_feedback(spans.pop(OUTCOME)[start].arrays, prepared.arm.feedback)
     parts = [merge(list(blocks.values())).arrays for blocks in spans.values()]
     return outcome | {path: np.concatenate([part[path] for part in parts], axis=1) for path in parts[0]}

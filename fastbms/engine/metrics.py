@@ -167,12 +167,11 @@ class Metrics:
         metrics = {name: total / steps for name, total in self._sums._asdict().items()}
         metrics["overshoot"] /= cells
         metrics["cycles"] = self._sums.cycles / cells
-        for name, sums in {"feedback": next(iter(self._errors.values())), **self._errors}.items():
+        for name, sums in self._errors.items():
             metrics[f"{name}_error"] = sums.norm / steps
             metrics[f"{name}_rmse"] = np.sqrt(sums.square / (steps * cells))
             metrics[f"{name}_max_error"] = np.sqrt(sums.largest_square)
-            if name != "feedback":
-                metrics[f"{name}_coverage"] = sums.covered / (steps * cells)
+            metrics[f"{name}_coverage"] = sums.covered / (steps * cells)
         if self._load is not None:
             metrics["peak_reduction_kw"] = self._load[settings.warm_up_steps :].max() - self._peak
         return metrics

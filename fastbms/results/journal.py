@@ -137,6 +137,15 @@ def scan(path: Path) -> Contents | None:
     return Contents(batch.arrays, texts, index, end)
 
 
+def read_batches(path: Path, entries: list[Entry]) -> Iterator[Batch]:
+    with path.open("rb") as file:
+        for entry in entries:
+            file.seek(entry.offset)
+            if (record := _next_record(file)) is None:
+                raise OSError(0, "its progress file was changed during the run")
+            yield decode(record)[0]
+
+
 def trials_kept(result: Path) -> int:
     """In the progress of a result, per arm."""
     contents = scan(journal_path(result))
@@ -162,8 +171,8 @@ class Journal:
     """Open for appending, after `contents` or else from the start."""
 
     def __init__(self, path: Path, contents: Contents | None, tables: Arrays, texts: Mapping[str, str]) -> None:
-        self._path, self._synced = path, time.monotonic()
-        self._index = contents.batches if contents else Index()
+        self._synced = time.monotonic()
+        self.index = contents.batches if contents else Index()
         self._file = path.open("r+b" if contents else "wb", buffering=0)
         self._syncing = threading.Thread()
         try:
@@ -184,21 +193,11 @@ class Journal:
     def append(self, record: bytes) -> None:
         offset = self._file.tell()
         self._write(record)
-        self._index.add(record, offset)
+        self.index.add(record, offset)
         if time.monotonic() - self._synced > _SYNC_SECONDS and not self._syncing.is_alive():
             self._syncing = threading.Thread(target=_sync_and_close, args=[os.dup(self._file.fileno())], daemon=True)
             self._syncing.start()  # so that a slow disk does not hold up the workers
             self._synced = time.monotonic()
-
-    def batches(self, arm: int, first_step: int, first_trial: int) -> Iterator[Batch]:
-        with self._path.open("rb") as file:
-            for entry in self._index.entries(arm, first_step):
-                if entry.start >= first_trial:
-                    file.seek(entry.offset)
-                    record = _next_record(file)
-                    if record is None:
-                        raise OSError(0, "its progress file was changed during the run")
-                    yield decode(record)[0]
 
     def close(self) -> None:
         self._file.close()

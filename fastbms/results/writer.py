@@ -25,6 +25,7 @@ from fastbms.records import (
     is_trace,
     path_name,
     span_steps,
+    with_feedback,
 )
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.stored import FORMAT_NAME, FORMAT_VERSION
@@ -111,7 +112,7 @@ class _ArmWriter:
         """Returns the counts and totals."""
         trials, totals = self._settings.trials, Arrays()
         for index, part in enumerate(_even_parts(self._batches(self._arm, OUTCOME), totals)):
-            for path, values in sorted(part.items()):
+            for path, values in sorted(with_feedback(part, self._settings.arms[self._arm].feedback).items()):
                 dataset = self._dataset(path, (trials,), values.dtype, (min(_CHUNK, trials),))
                 dataset[index * TRIALS_PER_WRITE : index * TRIALS_PER_WRITE + values.size] = values
         return totals

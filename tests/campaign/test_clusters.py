@@ -121,7 +121,7 @@ def test_slow_transfers_of_long_trials_give_the_same_file_and_leave_nothing_behi
     study, put, sizes = scenario(trials=40, steps=1500, estimators=[]), QueueExtension.put, []
 
     async def slow(self, name=None, data=None, timeout=None):
-        sizes.append(sum(map(len, data[2])) if data else 0)
+        sizes.append(sum(len(frame) for record in data[2] for frame in record.frames) if data else 0)
         await asyncio.sleep(0.3)
         await put(self, name=name, data=data, timeout=timeout)
 

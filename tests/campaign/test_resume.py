@@ -190,3 +190,13 @@ def test_the_folder_is_synced_between_the_rename_and_the_loss_of_the_progress(cl
     monkeypatch.setattr(os, "fsync", watched)
     cli("run", "--out", "x.h5", "--trials", 2, *SMALL)
     assert seen == [(True, True)]
+
+
+def test_a_large_file_is_written_by_another_process_with_the_same_bytes_and_errors(cli, monkeypatch):
+    cli("run", "--out", "here.h5", "--trials", 9, *SMALL)
+    monkeypatch.setattr("fastbms.campaign.output._LARGE_BYTES", 0)
+    for trials in (4, 9):
+        cli("run", "--out", "x.h5", "--trials", trials, *SMALL)
+    assert Path("x.h5").read_bytes() == Path("here.h5").read_bytes()
+    monkeypatch.setattr("fastbms.results.journal.Journal._write", lambda self, data: self._file.write(data[:-1]))
+    assert "progress file was changed" in cli("run", "--out", "y.h5", "--trials", 2, *SMALL, code=1).output
