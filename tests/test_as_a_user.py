@@ -8,7 +8,9 @@ import shutil
 import subprocess
 import sys
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 import fastbms
 from tests.helpers import ROOT, call
@@ -50,6 +52,13 @@ def test_the_python_page_runs(tmp_path):
 @pytest.mark.parametrize(("example", "low", "high"), [("own_controller", -5, 5), ("own_estimator", -40, -10)])
 def test_the_examples_run_on_dask(example, low, high, tmp_path):
     assert low < float(re.search(r"([-+][\d.]+)%", python(ROOT / "examples" / f"{example}.py", cwd=tmp_path))[1]) < high
+
+
+def test_the_notebook_runs_and_shows_tables_and_figures(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "study.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [kind for cell in notebook.cells for each in cell.get("outputs", []) for kind in each.get("data", {})]
+    assert (shown.count("text/html"), shown.count("image/png")) == (4, 3)
 
 
 def test_the_public_names_exist():

@@ -68,9 +68,9 @@ class Dispatcher:
         """What lasts the pool's time, less as the run ends, and never under a block unless workers would idle."""
         workers = max(self._pool.workers, 1)
         timely = self._pool.task_seconds / self._seconds.get(work.workload, work.guessed_seconds)
-        share = self._uncut / workers
-        least = min(work.width, max(padded(math.ceil(self._total / workers)), _NARROWEST_SHARE))
-        return max(int(min(timely, max(share / 2, min(share, timely / 4)))), least)
+        share = math.ceil(self._total / workers)
+        at_the_end = max(self._uncut / workers / 2, min(timely, share) / 4)
+        return max(int(min(timely, at_the_end)), min(work.width, max(padded(share), _NARROWEST_SHARE)))
 
     def _next_task(self) -> Task | None:
         """From the first output that has any left. Its arms advance together."""
