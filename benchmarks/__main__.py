@@ -15,7 +15,7 @@ from fastbms.results.layouts import aligned
 from fastbms.scenario.keys import flatten
 from fastbms.threads import one_thread
 
-_PARTS = ("kernels", "peers", "size", "live", "simd", "start-up", "workers", "long", "scale")
+_PARTS = ("kernels", "peers", "size", "strings", "live", "simd", "start-up", "workers", "long", "scale")
 _CVXPY, _WORKERS, _MEMORY = "peers.us.MPC step: CVXPY + Clarabel", "workers.workers_seconds.", "workers.trials_peak_mb."
 
 # A measure, what it is divided by, and its target.
@@ -37,6 +37,7 @@ _TARGETS = (
     ("peak memory at 100,000 trials over 10,000", _MEMORY + "100000", _MEMORY + "10000", "<=", 1.2),
     ("trials of 8,750 steps over those of 50, per step", "long.long_s", "long.short_s", "<=", 1.5),
     ("share of 500 simulated workers kept busy", "scale.busy_share", None, ">=", 0.9),
+    ("the paper's dual over ev-pack, per cell and step", "strings.paper", "strings.ev-pack 96", ">=", 5),
     ("--help (s)", "start-up.help_s", None, "<=", 0.3),
     ("100 trials, warm cache (s)", "start-up.run_100_s", None, "<=", 2),
     ("100 trials, compiling first (s)", "start-up.first_run_s", None, "<=", 60),
@@ -71,6 +72,7 @@ def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int,
         "kernels": kernels.tables,
         "peers": lambda: peers.measure(rounds),
         "size": lambda: growth.with_size(rounds),
+        "strings": lambda: growth.with_strings(rounds),
         "live": kernels.live_latency,
         "simd": kernels.vector_instructions,
         "start-up": lambda: growth.start_up(rounds),

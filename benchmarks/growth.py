@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from benchmarks.common import loop_timer, paper, take_turns
+from fastbms import load_scenario
+from fastbms.engine.loop import block_width
 from fastbms.figures.style import panels
 
 
@@ -61,6 +63,16 @@ def with_size(rounds: int) -> dict[str, Any]:
         "horizon_us": take_turns(by_horizon, min(rounds, 3)),
         "peak_mb_at_900_cells": run(48, "--workers", 1, *(f"--set={each}" for each in large)).peak_mb,
     }
+
+
+def with_strings(rounds: int) -> dict[str, float]:
+    """Nanoseconds per cell and step: the paper's `dual` with the EKF, and ten minutes of `ev-pack` at several lengths."""
+    timers, sizes = {"paper": loop_timer(paper(), 2400)}, {"paper": 9}
+    for cells in (96, 1000, 10_000):
+        pack = {"cells.0.series": cells, "reference.scale": 70 * cells / 96, "steps": 600, "traces": 0}
+        scenario, sizes[f"ev-pack {cells}"] = load_scenario("ev-pack", pack), cells
+        timers[f"ev-pack {cells}"] = loop_timer(scenario, block_width(scenario, "ekf"))
+    return {name: 1e3 * us / sizes[name] for name, us in take_turns(timers, min(rounds, 3)).items()}
 
 
 def with_workers(seconds: float) -> dict[str, Any]:

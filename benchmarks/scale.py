@@ -9,6 +9,7 @@ import contextlib
 import functools
 import logging
 import multiprocessing
+import os
 import pickle
 import secrets
 import tempfile
@@ -70,11 +71,12 @@ def _host(address: str, count: int, folder: str) -> None:
         await asyncio.gather(*(worker.finished() for worker in workers))
 
     logging.disable(logging.CRITICAL)
+    os.nice(10)  # it stands for other machines, so it should not take the run's time
     with dask.config.set(_QUIET):
         asyncio.run(serve())
 
 
-def measure(workers: int = 500, seconds: float = 150) -> dict[str, float]:
+def measure(workers: int = 500, seconds: float = 100) -> dict[str, float]:
     """The paper's sweep, with as many trials as keep the workers busy for `seconds`. It needs about 30 GB of disk."""
     scenario, recording = load_sweep("paper", {"traces": 0})[2], {}
     for index, arm in enumerate(scenario.settings.arms):

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastbms.arrays import Floats
+from fastbms.battery.converter import to_cells
 from fastbms.compiled.jit import compiling
 from fastbms.control.base import Predictive
 from fastbms.engine.names import check_names
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.errors import InputError, RunError
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
-from fastbms.scenario.demand import endless_reference
+from fastbms.scenario.demand import endless_reference, stored_by_command
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.sources import ScenarioLike
 from fastbms.stopwatch import Stopwatch
@@ -23,7 +24,7 @@ from fastbms.stopwatch import Stopwatch
 class Step(NamedTuple):
     """One value per cell."""
 
-    current_a: Floats  # to apply next
+    current_a: Floats  # to apply next: its string's current, less any bleeding
     soc: Floats
     soc_std: Floats
 
@@ -44,7 +45,8 @@ class LivePack:
     """Call `start` for the first currents, then `step` after each step of the real pack.
 
     Both take optional `targets`: the stored energy wanted after each of the next `horizon` moves, in place of the
-    scenario's reference. Bad input raises InputError and leaves the state as it was.
+    scenario's reference. Under a command they are the next `horizon` commands or loads.
+    Bad input raises InputError and leaves the state as it was.
     """
 
     def __init__(
@@ -62,21 +64,19 @@ class LivePack:
             raise InputError(f"{loaded.name}: no arm {arm!r}; it has {', '.join(settings.arms)}")
         if settings.arms[arm].feedback == "truth":
             raise InputError(f"arm {arm!r} is fed the true SOC, which a real pack does not give; choose another")
-        self._settings, self._cells, self._step = loaded.assumed_by(arm).settings, settings.cell_count, 0
+        self._scenario, self._cells, self._step = loaded.assumed_by(arm), settings.cell_count, 0
         with compiling(lambda message: print(message, file=sys.stderr)):  # so that no real step waits for a kernel
             prepared = PreparedArm(loaded, arm, plugins)
-            rehearsal = Policy(prepared, 1, None, Stopwatch(), watchers=False)
-            rehearsal.observe(
-                rehearsal.controller.control(0, rehearsal.feedback),
-                prepared.model.ocv(prepared.model.initial_soc)[:, None],
-            )
+            self._pack, self._policy = prepared.assumed_pack, Policy(prepared, 1, None, Stopwatch(), watchers=False)
+            rehearsed = self._decide(None, None).current_a
+            self._policy.observe(rehearsed[:, None], prepared.model.ocv(prepared.model.initial_soc)[:, None])
         self._policy = Policy(prepared, 1, None, Stopwatch(), watchers=False)
 
     def start(self, *, targets: ArrayLike | None = None) -> Step:
         """The first currents, from the scenario's initial belief."""
         if self._step:
             raise InputError("this pack has already stepped; make a new LivePack to start again")
-        return self._decide(self._targets(targets, 0))
+        return self._decide(*self._targets(targets, 0))
 
     def step(self, voltage_v: ArrayLike, applied_current_a: ArrayLike, *, targets: ArrayLike | None = None) -> Step:
         """Take in the currents that flowed and the voltages read after them. NaN marks a missing reading."""
@@ -85,24 +85,38 @@ class LivePack:
         wanted = self._targets(targets, self._step + 1)
         self._policy.observe(current[:, None], voltage[:, None])
         self._step += 1
-        return self._decide(wanted)
+        return self._decide(*wanted)
 
-    def _targets(self, given: ArrayLike | None, step: int) -> Floats | None:
-        settings = self._settings
-        if given is not None:
-            return _vector(given, "targets", settings.horizon)
-        if step < settings.steps or not isinstance(self._policy.controller, Predictive):
-            return None
-        continued = endless_reference(settings, np.arange(step + 2, step + 2 + settings.horizon))
-        if continued is None and step > settings.steps:
-            raise InputError(f"the scenario's reference ends after {settings.steps} steps; pass targets to go on")
-        return continued
+    def _commands(self, given: Floats | None, step: int) -> tuple[Floats | None, float | None]:
+        scenario, settings = self._scenario, self._scenario.settings
+        if given is None:
+            if step > settings.steps:
+                raise InputError(f"the scenario's reference ends after {settings.steps} steps; pass targets to go on")
+            return None, None if step < settings.steps else 0.0
+        commands = given if scenario.lowest_peak_kw is None else scenario.lowest_peak_kw - given
+        if not isinstance(self._policy.controller, Predictive):
+            return None, commands[0]
+        firm = commands if scenario.lowest_peak_kw is None else np.minimum(commands, 0)
+        stored = stored_by_command(settings, scenario.curves, firm)
+        return stored[1:] - stored[0], commands[0]
 
-    def _decide(self, targets: Floats | None) -> Step:
-        controller, belief = self._policy.controller, self._policy.feedback
-        current = controller.control(self._step, belief, targets)
-        if self._policy.failed[0]:
+    def _targets(self, given: ArrayLike | None, step: int) -> tuple[Floats | None, float | None]:
+        """What stands in for the scenario's reference, and for its command."""
+        settings = self._scenario.settings
+        targets = None if given is None else _vector(given, "targets", settings.horizon)
+        if settings.commanded:
+            return self._commands(targets, step)
+        if targets is None and step >= settings.steps and isinstance(self._policy.controller, Predictive):
+            targets = endless_reference(settings, np.arange(step + 2, step + 2 + settings.horizon))
+            if targets is None and step > settings.steps:
+                raise InputError(f"the scenario's reference ends after {settings.steps} steps; pass targets to go on")
+        return targets, None
+
+    def _decide(self, targets: Floats | None, command: float | None) -> Step:
+        request, belief = self._policy.request(self._step, targets, command), self._policy.feedback
+        if any(planner.solver.failed[0] for planner in self._policy.planners):
             raise RunError(
                 f"no optimal plan was found at step {self._step}; hold the pack at rest and make a new LivePack"
             )
-        return Step(current[:, 0].copy(), belief.mean[:, 0].copy(), np.sqrt(belief.variance[:, 0]))
+        current = to_cells(self._pack, request.current, request.bleed, np.empty((self._cells, 1)))
+        return Step(current[:, 0], belief.mean[:, 0].copy(), np.sqrt(belief.variance[:, 0]))

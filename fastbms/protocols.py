@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +33,7 @@ class Model:
     tracking_weight: float  # c
     current_weight: float  # R
     balance_weight: float  # c0
+    string_of_cell: Integers = field(default_factory=lambda: np.zeros(0, np.int64))  # cells of a string share a current
     _curves: tuple[Callable[[ArrayLike, int], Floats], ...] = field(repr=False)
     _new_planner: Callable[[str, float | None], Any] | None = field(default=None, repr=False)  # for `Mpc`
 

@@ -45,7 +45,7 @@ def band_scales(settings: Settings) -> dict[str, float]:
     """Bounds on the stored energy and on the pack's power, which the fixed-point sums are relative to."""
     groups = settings.cells
     power = sum(
-        group.count * group.energy / group.capacity_ah
+        group.size * group.energy / group.capacity_ah / group.converter_efficiency
         * (max(group.current_max_a, -group.current_min_a) + abs(group.current_bias_a) + 9 * group.current_bias_spread_a)
         for group in groups
     )  # fmt: skip

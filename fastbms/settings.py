@@ -71,6 +71,7 @@ class CellGroup(Table):
     """One [[cells]] table."""
 
     count: int = Field(default=1, ge=1, le=MAX_CELLS)
+    series: int = Field(default=1, ge=1, le=MAX_CELLS)
     ocv: Any
     ocv_table: OcvOptions = OcvOptions()
     capacity_ah: Positive = 2.2
@@ -80,6 +81,10 @@ class CellGroup(Table):
     current_max_a: float = Field(default=0.5, ge=0, le=1e9)
     soc_min: Fraction = 0.0
     soc_max: Fraction = 1.0
+    voltage_min_v: NonNegative | None = None
+    voltage_max_v: Positive | None = None
+    bleed_a: NonNegative = 0.0
+    converter_efficiency: float = Field(default=1.0, ge=0.1, le=1)
     resistance_ohm: NonNegative = 0.0
     rc_resistance_ohm: NonNegative = 0.0
     rc_time_constant_s: Positive = 60.0
@@ -95,7 +100,17 @@ class CellGroup(Table):
     @property
     def size(self) -> int:
         """Its cells."""
-        return self.count
+        return self.count * self.series
+
+    @property
+    def has_voltage_limits(self) -> bool:
+        return self.voltage_min_v is not None or self.voltage_max_v is not None
+
+    @property
+    def resting_voltage_limits(self) -> tuple[float, float]:
+        """With room for the hysteresis. A missing one is far away."""
+        low = -1e6 if self.voltage_min_v is None else self.voltage_min_v
+        return low + self.hysteresis_v, (self.voltage_max_v or 1e6) - self.hysteresis_v
 
     @field_validator("ocv")
     @classmethod
@@ -113,6 +128,8 @@ class CellGroup(Table):
     def _check_limits(self) -> Self:
         if self.soc_min >= self.soc_max:
             raise ValueError(f"soc_min ({self.soc_min}) must be below soc_max ({self.soc_max})")
+        if self.resting_voltage_limits[0] >= self.resting_voltage_limits[1]:
+            raise ValueError("voltage_min_v must be below voltage_max_v, by more than twice hysteresis_v")
         return self
 
 
@@ -183,8 +200,7 @@ class Targets(FileReference):
     kind: Literal["table"]
 
 
-class Shaving(Table):
-    smoothing_hours: Positive = 24.0
+class Banded(Table):
     soc_band: list[Fraction] = Field(default=[0.2, 0.8], min_length=2, max_length=2)
 
     @field_validator("soc_band")
@@ -195,9 +211,13 @@ class Shaving(Table):
         return band
 
 
-class Profile(FileReference, Shaving):
-    kind: Literal["profile"]
-    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
+class Shaving(Banded):
+    smoothing_hours: Positive = 24.0
+
+
+class Series(FileReference):
+    """A file of readings over time."""
+
     stamps: Literal["start", "end"] | None = None
     start: str | None = None
     max_gap_hours: NonNegative = 2.0
@@ -208,12 +228,44 @@ class Profile(FileReference, Shaving):
         return value.isoformat() if hasattr(value, "isoformat") else value
 
 
+PowerUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
+
+
+class Profile(Series, Shaving):
+    kind: Literal["profile"]
+    unit: PowerUnit | None = None
+
+
 class SyntheticProfile(Shaving):
     kind: Literal["synthetic-profile"]
     peak_kw: Positive = 100.0
 
 
-Reference = Annotated[Sine | Constant | Targets | Profile | SyntheticProfile, Field(discriminator="kind")]
+class PeakShaving(Series, Banded):
+    kind: Literal["peak-shaving"]
+    unit: PowerUnit | None = None
+    scale: Positive = 1.0
+
+
+class PowerCommand(Series):
+    kind: Literal["power"]
+    unit: PowerUnit | None = None
+    scale: Positive = 1.0
+    positive: Literal["charge", "discharge"] = "charge"
+
+
+class CurrentCommand(Series):
+    kind: Literal["current"]
+    unit: Literal["mA", "A", "kA"] | None = None
+    scale: Positive = 1.0
+    positive: Literal["charge", "discharge"] = "charge"
+
+
+COMMANDED_KINDS = ("current", "power", "peak-shaving")
+Reference = Annotated[
+    Sine | Constant | Targets | Profile | SyntheticProfile | PeakShaving | PowerCommand | CurrentCommand,
+    Field(discriminator="kind"),
+]
 
 
 class Settings(Table):
@@ -223,6 +275,8 @@ class Settings(Table):
     seed: int = Field(default=0, ge=0, le=2**63 - 1)
     steps: int = Field(default=50, ge=1, le=MAX_STEPS)
     step_hours: float = Field(default=1.0, ge=1e-6, le=1e4)
+    step_s: float | None = Field(default=None, ge=0.0036, le=3.6e7)  # validation turns it into step_hours
+    defaults: Literal["paper", "physical"] = "paper"
     warm_up_steps: int = Field(default=0, ge=0, le=MAX_STEPS)
     traces: int = Field(default=20, ge=0, le=MAX_TRACES)
     estimators: list[Name] = ["ekf"]
@@ -246,7 +300,31 @@ class Settings(Table):
 
     @property
     def cell_count(self) -> int:
+        return sum(group.size for group in self.cells)
+
+    @property
+    def string_count(self) -> int:
         return sum(group.count for group in self.cells)
+
+    @property
+    def commanded(self) -> bool:
+        """Whether the pack must carry a given current or power, and not track a stored energy."""
+        return self.reference.kind in COMMANDED_KINDS
+
+    @property
+    def has_choice(self) -> bool:
+        """One string under a command leaves a controller nothing to decide."""
+        return not self.commanded or self.string_count > 1
+
+    @property
+    def supervised(self) -> bool:
+        """Whether the pack has derating and protection. The paper's has neither."""
+        return self.commanded or any(group.series > 1 or group.has_voltage_limits for group in self.cells)
+
+    @property
+    def initial_energy(self) -> float:
+        socs = [self.initial.soc if group.initial.soc is None else group.initial.soc for group in self.cells]
+        return sum(group.size * group.energy * soc for group, soc in zip(self.cells, socs, strict=True))
 
     @property
     def hours(self) -> float:
@@ -254,7 +332,7 @@ class Settings(Table):
 
     @property
     def full_energy(self) -> float:
-        return sum(group.count * group.energy for group in self.cells)
+        return sum(group.size * group.energy for group in self.cells)
 
     def estimators_of(self, arm: Arm) -> list[str]:
         """The estimators that run in an arm, its feedback first."""

@@ -46,7 +46,7 @@ def planned(scenario, arm, step, mean, covariance):
     controller = policy.controller
     controller.control(step, belief)
     plan = controller.condenser.problems.plan[:, :, : len(mean)]
-    return controller.condenser.unit * np.moveaxis(np.diff(plan, axis=0, prepend=0), 2, 0), controller
+    return controller.condenser.amps_per_unit * np.moveaxis(np.diff(plan, axis=0, prepend=0), 2, 0), controller
 
 
 def random_covariance(random, size, scale=0.05):

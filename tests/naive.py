@@ -151,3 +151,37 @@ def particle_filter(pack, cell, currents, readings, random, particles=200_000):
         moments.append((weights @ soc, np.sqrt(weights @ (soc - weights @ soc) ** 2)))
         soc = soc[np.searchsorted(np.cumsum(weights), (np.arange(particles) + 0.5) / particles)]
     return np.transpose(moments)
+
+
+def string_plan(pack, soc, variance, targets):
+    """The moves [horizon, strings] that minimise the stage costs of the cells, by SciPy. `variance` makes it dual."""
+    from scipy.optimize import LinearConstraint, minimize
+
+    first, moves = pack.first_cell[:-1], len(targets)
+
+    def states(plan):
+        return soc + np.cumsum(plan.reshape(moves, -1)[:, pack.string_of_cell], axis=0) * pack.cells.gain
+
+    def cost(plan):
+        currents = plan.reshape(moves, -1)[:, pack.string_of_cell]
+        total = sum(stage(pack, *step) for step in zip(states(plan), currents, targets, strict=True))
+        if variance is not None:
+            total += sum(np.trace(pack.state_weight() @ each) for each in covariances(currents))
+        return total
+
+    covariances = None if variance is None else affine_covariances(pack, soc, np.diag(variance))
+    rest = np.zeros(moves * first.size)
+    rows, start = differences(lambda plan: states(plan).ravel(), rest, 1.0), np.tile(soc, moves)
+    limits = LinearConstraint(rows, np.tile(pack.soc_min, moves) - start, np.tile(pack.soc_max, moves) - start)
+    bounds = list(zip(pack.current_min[first], pack.current_max[first], strict=True)) * moves
+    found = minimize(
+        cost,
+        rest,
+        jac=lambda plan: differences(cost, plan, 1.0),
+        bounds=bounds,
+        constraints=limits,
+        method="SLSQP",
+        tol=1e-14,
+        options={"maxiter": 500},
+    )
+    return found.x.reshape(moves, -1)

@@ -6,36 +6,89 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack, per_cell
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import exp
 
 
-class _Parts(NamedTuple):
-    resistance: Floats  # [cells] each
+class Parts(NamedTuple):
+    """One value per cell."""
+
+    resistance: Floats
     rc_resistance: Floats
     rc_decay: Floats  # exp(-step / time constant)
+    rc_mean_decay: Floats  # the mean of that decay over the step
     hysteresis: Floats
     hysteresis_rate: Floats
 
 
+class _State(NamedTuple):
+    """[cells, trials] each."""
+
+    rc: Floats
+    hysteresis: Floats
+    gain: Floats
+    resistance_factor: Floats
+
+
 @kernel
-def _advance(parts: _Parts, current: Floats, gain: Floats, resistance_factor: Floats, state: Floats) -> None:
-    """The exact response to a current held for one step. `state` is [RC voltage, hysteresis, sum; cells; trials]."""
+def _advance(parts: Parts, state: _State, current: Floats, sign: float, voltage: Floats, out: Floats) -> None:
+    """The exact response to a current held for one step. out = voltage + sign * overpotential."""
     for cell in range(current.shape[0]):
         series, parallel, decay = parts.resistance[cell], parts.rc_resistance[cell], parts.rc_decay[cell]
         height, rate = parts.hysteresis[cell], parts.hysteresis_rate[cell]
-        rc, hysteresis, total = state[0, cell], state[1, cell], state[2, cell]
+        rc, hysteresis, gain, factor = (
+            state.rc[cell],
+            state.hysteresis[cell],
+            state.gain[cell],
+            state.resistance_factor[cell],
+        )
+        amperes, before, after = current[cell], voltage[cell], out[cell]
+        for lane in range(rc.size if height else 0):
+            target = height if amperes[lane] > 0.0 else -height
+            hysteresis[lane] = target + (hysteresis[lane] - target) * exp(-rate * abs(gain[lane] * amperes[lane]))
+        for lane in range(rc.size):
+            scaled = amperes[lane] * factor[lane]
+            rc[lane] = decay * rc[lane] + (1.0 - decay) * parallel * scaled
+            after[lane] = before[lane] + sign * (series * scaled + rc[lane] + (hysteresis[lane] if height else 0.0))
+
+
+@kernel
+def _mean_over_step(parts: Parts, state: _State, current: Floats, mean: Floats) -> None:
+    """A decay by exp(-a) has the mean (1 - exp(-a)) / a."""
+    for cell in range(current.shape[0]):
+        left, height = parts.rc_mean_decay[cell], parts.hysteresis[cell]
+        ohms = parts.resistance[cell] + (1.0 - left) * parts.rc_resistance[cell]
         for lane in range(current.shape[1]):
             amperes = current[cell, lane]
-            scaled = amperes * resistance_factor[cell, lane]
-            rc[lane] = decay * rc[lane] + (1.0 - decay) * parallel * scaled
-            target = height if amperes > 0.0 else -height
-            hysteresis[lane] = target + (hysteresis[lane] - target) * exp(-rate * abs(gain[cell, lane] * amperes))
-            total[lane] = series * scaled + rc[lane] + hysteresis[lane]
+            target, turn = (
+                height if amperes > 0.0 else -height,
+                parts.hysteresis_rate[cell] * abs(state.gain[cell, lane] * amperes),
+            )
+            kept = (1.0 - exp(-turn)) / turn if turn > 1e-6 else 1.0
+            hysteresis = target + (state.hysteresis[cell, lane] - target) * kept
+            mean[cell, lane] = (
+                ohms * state.resistance_factor[cell, lane] * amperes + left * state.rc[cell, lane] + hysteresis
+            )
+
+
+_call_advance = fixed_types(_advance)
 
 
 def has_circuit(pack: Pack) -> bool:
     return any(group.resistance_ohm or group.rc_resistance_ohm or group.hysteresis_v for group in pack.settings.cells)
+
+
+def circuit_parts(pack: Pack) -> Parts:
+    settings = pack.settings
+    lengths = 3600 * settings.step_hours / per_cell(settings, lambda group: group.rc_time_constant_s)
+    return Parts(
+        per_cell(settings, lambda group: group.resistance_ohm),
+        per_cell(settings, lambda group: group.rc_resistance_ohm),
+        np.exp(-lengths),
+        -np.expm1(-lengths) / lengths,
+        per_cell(settings, lambda group: group.hysteresis_v),
+        per_cell(settings, lambda group: group.hysteresis_rate),
+    )
 
 
 class Circuit:
@@ -44,19 +97,25 @@ class Circuit:
     def __init__(
         self, pack: Pack, trials: int, gain: Floats | None = None, resistance_factor: Floats | None = None
     ) -> None:
-        settings = pack.settings
-        self._parts = _Parts(
-            per_cell(settings, lambda group: group.resistance_ohm),
-            per_cell(settings, lambda group: group.rc_resistance_ohm),
-            np.exp(-3600 * settings.step_hours / per_cell(settings, lambda group: group.rc_time_constant_s)),
-            per_cell(settings, lambda group: group.hysteresis_v),
-            per_cell(settings, lambda group: group.hysteresis_rate),
+        self._parts = circuit_parts(pack)
+        self.rc, self.hysteresis, self._out = np.zeros((3, pack.size, trials))
+        self._state = _State(
+            self.rc,
+            self.hysteresis,
+            np.repeat(pack.cells.gain[:, None], trials, axis=1) if gain is None else gain,
+            np.ones((pack.size, trials)) if resistance_factor is None else resistance_factor,
         )
-        self._gain = np.repeat(pack.cells.gain[:, None], trials, axis=1) if gain is None else gain
-        self._resistance_factor = np.ones((pack.size, trials)) if resistance_factor is None else resistance_factor
-        self._state = np.zeros((3, pack.size, trials))
 
-    def advance(self, current: Floats) -> Floats:
-        """The voltage above the OCV at the end of the step, with the current still flowing."""
-        _advance(self._parts, current, self._gain, self._resistance_factor, self._state)
-        return self._state[2]
+    def advance(self, current: Floats, voltage: Floats, sign: float) -> Floats:
+        """`voltage` plus `sign` times the overpotential at the end of the step, with the current still flowing.
+
+        The next call reuses the array.
+        """
+        _call_advance(self._parts, self._state, current, sign, voltage, self._out)
+        return self._out
+
+    def mean_over_step(self, current: Floats) -> Floats:
+        """The mean overpotential while this current flows for the next step."""
+        mean = np.empty_like(current)
+        _mean_over_step(self._parts, self._state, current, mean)
+        return mean

@@ -1,12 +1,13 @@
 """The nominal pack: what controllers and estimators know."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.curve_set import CurveSet, curve_set
 from fastbms.battery.curves import Curve
 from fastbms.settings import CellGroup, Settings
@@ -23,6 +24,10 @@ class Cells(NamedTuple):
 
 
 def per_cell(settings: Settings, pick: Callable[[CellGroup], float]) -> Floats:
+    return np.repeat([float(pick(group)) for group in settings.cells], [group.size for group in settings.cells])
+
+
+def per_string(settings: Settings, pick: Callable[[CellGroup], float]) -> Floats:
     return np.repeat([float(pick(group)) for group in settings.cells], [group.count for group in settings.cells])
 
 
@@ -50,11 +55,16 @@ class Pack:
     current_max: Floats
     soc_min: Floats
     soc_max: Floats
+    curve_of_group: tuple[Curve, ...]
+    series: Floats  # [strings]: the cells in each
+    first_cell: Integers  # [strings + 1]: cells are listed string by string
+    discharge_share: Floats  # b I / this is the SOC that a discharge takes
 
     @classmethod
     def build(cls, settings: Settings, curves: Sequence[Curve]) -> "Pack":
         """`curves` holds one curve per cell group."""
         energy = per_cell(settings, lambda group: group.energy)
+        series = per_string(settings, lambda group: group.series)
         return cls(
             settings=settings,
             cells=Cells(
@@ -64,9 +74,9 @@ class Pack:
                 voltage_variance=inherited(settings, "noise", "voltage_variance"),
                 variance_price=settings.cost.tracking * energy**2 + settings.cost.balance * (energy.size - 1),
             ),
-            curves=curve_set(curves, [group.count for group in settings.cells]),
+            curves=curve_set(curves, [group.size for group in settings.cells]),
             curve_of_cell=tuple(
-                curve for curve, group in zip(curves, settings.cells, strict=True) for _ in range(group.count)
+                curve for curve, group in zip(curves, settings.cells, strict=True) for _ in range(group.size)
             ),
             initial_soc=inherited(settings, "initial", "soc"),
             initial_variance=inherited(settings, "initial", "variance"),
@@ -74,6 +84,10 @@ class Pack:
             current_max=per_cell(settings, lambda group: group.current_max_a),
             soc_min=per_cell(settings, lambda group: group.soc_min),
             soc_max=per_cell(settings, lambda group: group.soc_max),
+            curve_of_group=tuple(curves),
+            series=series,
+            first_cell=np.append(0, np.cumsum(series)).astype(np.int64),
+            discharge_share=per_cell(settings, lambda group: group.efficiency if settings.commanded else 1),
         )
 
     @property
@@ -83,6 +97,20 @@ class Pack:
     @property
     def correlated(self) -> bool:
         return self.settings.initial.correlation > 0
+
+    @functools.cached_property
+    def string_of_cell(self) -> Integers:
+        return np.repeat(np.arange(self.series.size), np.diff(self.first_cell))
+
+    @functools.cached_property
+    def _loses_charge(self) -> bool:
+        return bool((self.discharge_share < 1).any())
+
+    def stored_current(self, current: Floats) -> Floats:
+        """The current [cells, trials] that b turns into SOC. Under a command, `efficiency` acts only on charging."""
+        return (
+            np.where(current > 0, current, current / self.discharge_share[:, None]) if self._loses_charge else current
+        )
 
     def initial_covariance(self) -> Floats:
         deviation = np.sqrt(self.initial_variance)

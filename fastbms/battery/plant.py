@@ -8,7 +8,7 @@ from fastbms.arrays import Floats
 from fastbms.battery.circuit import Circuit, has_circuit
 from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack, per_cell
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import clip, exp
 from fastbms.compiled.vector import fma
 
@@ -21,6 +21,8 @@ def _move(
     current: Floats,
     normals: Floats,
     soc: Floats,
+    ocv: Floats,
+    slope: Floats,
     voltage: Floats,
     work: Floats,
 ) -> None:
@@ -30,9 +32,12 @@ def _move(
         for lane in range(soc.shape[1]):
             moved = fma(gain[cell, lane], current[cell, lane], soc[cell, lane])
             soc[cell, lane] = clip(fma(process, normals[0, cell, lane], moved), 0.0, 1.0)
-        evaluate(curves, cell, soc[cell], voltage[cell], work[0], work[1])
+        evaluate(curves, cell, soc[cell], ocv[cell], slope[cell], work)
         for lane in range(soc.shape[1]):
-            voltage[cell, lane] = fma(sensor, normals[1, cell, lane], voltage[cell, lane])
+            voltage[cell, lane] = fma(sensor, normals[1, cell, lane], ocv[cell, lane])
+
+
+_call_move = fixed_types(_move)
 
 
 @kernel
@@ -52,26 +57,27 @@ class Plant:
         correlation = settings.initial.correlation
         start = math.sqrt(1 - correlation) * own + math.sqrt(correlation) * shared[0]
         self.soc = np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
-        self.voltage = np.empty_like(self.soc)
+        self.ocv, self.slope, self._open_circuit_reading = np.zeros((3, *self.soc.shape))
+        self.voltage = self._open_circuit_reading
 
         _log_normal(per_cell(settings, lambda group: group.capacity_spread), capacity_factor)
         _log_normal(per_cell(settings, lambda group: group.resistance_spread), resistance_factor)
-        self.capacity_factor = capacity_factor
+        self.capacity_factor, self.resistance_factor = capacity_factor, resistance_factor
         self.gain = pack.cells.gain[:, None] / capacity_factor
         bias *= per_cell(settings, lambda group: group.current_bias_spread_a)[:, None]
         bias += per_cell(settings, lambda group: group.current_bias_a)[:, None]
-        self._bias = bias if bias.any() else None
-        self._circuit = Circuit(pack, trials, self.gain, resistance_factor) if has_circuit(pack) else None
-        self._pack = pack
-        self._work = np.empty((2, trials))
+        self.bias = bias if bias.any() else None  # a string's one sensor has that of its first cell
+        self.circuit, self.has_circuit = Circuit(pack, trials, self.gain, resistance_factor), has_circuit(pack)
+        self._pack, self._work = pack, np.empty(trials)
+        if settings.supervised:  # the protection needs the OCV before the first move
+            self._move_cells(np.zeros_like(self.soc), np.zeros((2, *self.soc.shape)))
 
-    def true_current(self, current: Floats) -> Floats:
-        """What flows while the sensor reads `current`."""
-        return current if self._bias is None else current - self._bias
+    def _move_cells(self, current: Floats, normals: Floats) -> None:
+        states = (self.soc, self.ocv, self.slope, self._open_circuit_reading, self._work)
+        _call_move(self._pack.cells, self._pack.curves, self.gain, current, normals, *states)
 
-    def move(self, current: Floats, normals: Floats) -> None:
-        """Advance `soc` and take the reading `voltage`."""
-        pack, flowing = self._pack, self.true_current(current)
-        _move(pack.cells, pack.curves, self.gain, flowing, normals, self.soc, self.voltage, self._work)
-        if self._circuit:
-            self.voltage += self._circuit.advance(flowing)
+    def move(self, flowing: Floats, normals: Floats) -> None:
+        """Advance `soc` under each cell's true current, and take the reading `voltage`."""
+        self._move_cells(self._pack.stored_current(flowing), normals)
+        if self.has_circuit:
+            self.voltage = self.circuit.advance(flowing, self._open_circuit_reading, 1.0)

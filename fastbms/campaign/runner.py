@@ -17,7 +17,7 @@ from fastbms.engine.loop import block_width
 from fastbms.engine.names import check_names
 from fastbms.engine.policy import PreparedArm
 from fastbms.protocols import Plugins
-from fastbms.scenario.scenario import Scenario
+from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
 
 _SMALL_RUN = 500_000  # cell steps, which are done before a cluster has started
 
@@ -36,6 +36,12 @@ def _is_small(outputs: Sequence[Output]) -> bool:
 
 
 def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Callable[[str], None]) -> None:
+    """What the user should know before the work starts."""
+    for note in dict.fromkeys(note for output in outputs for note in output.scenario.notes):
+        if note.startswith(DERIVED):
+            say(note)
+        elif note.startswith(WARNING):
+            warn(note.removeprefix(WARNING))
     for output in outputs:
         if output.finished:
             say(f"{output.path}: already finished, with {output.stored_trials:,} trials; left alone.")

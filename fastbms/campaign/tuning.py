@@ -24,7 +24,7 @@ from fastbms.results import statistics
 from fastbms.results.result import Result, load_result
 from fastbms.scenario.keys import flatten, join_key, split_key, with_values
 from fastbms.scenario.loading import load_scenario
-from fastbms.scenario.scenario import Scenario
+from fastbms.scenario.scenario import WARNING, Scenario
 
 SEARCH_TRIALS = 480
 _WHOLE_KEYS = ("horizon", "mhe.window")
@@ -92,7 +92,13 @@ class _Search:
     def run(self, study: Scenario, folder: Path) -> Result:
         path = folder / "candidates.h5"
         path.unlink(missing_ok=True)
-        run_campaign(outputs_for([(path, study)], self._plugins, False), self._plugins, self.placement, True, print)
+        run_campaign(
+            outputs_for([(path, study)], self._plugins, False),
+            self._plugins,
+            self.placement,
+            True,
+            lambda warning: None,
+        )
         result = load_result(path)
         if self._metric not in (known := result.metrics(result.arms[0])):
             raise InputError(f"--metric {self._metric}: arm {self._arm!r} has no such metric; try {', '.join(known)}")
@@ -200,7 +206,7 @@ def tune(
         fresh = search.run(search.study({"before": search.table(), "after": search.table(best)}, seed=seed), folder)
         before, after = (fresh.values(name, metric) for name in fresh.arms)
     gain = statistics.paired(after, before, statistics.direction(metric))
-    notes = _notes(axes, best, search, gain)
+    notes = _notes(axes, best, search, gain) + [note for note in fresh.scenario.notes if note.startswith(WARNING)]
     if gain.trials < settings.trials:
         notes.append(f"{settings.trials - gain.trials:,} of the fresh trials failed, and are left out")
     if statistics.direction(metric) * gain.change.value > 0:

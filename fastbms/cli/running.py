@@ -40,6 +40,7 @@ def _campaign(
     from fastbms.campaign import runner
     from fastbms.campaign.clusters import Placement
     from fastbms.protocols import Plugins
+    from fastbms.results.comparison import labelled
     from fastbms.results.report import as_comparison
     from fastbms.results.result import load_result
     from fastbms.results.summary import summarise
@@ -48,7 +49,7 @@ def _campaign(
     outputs = runner.outputs_for(targets, Plugins(), overwrite)
     if dry_run:
         for note in dict.fromkeys(note for output in outputs for note in output.scenario.notes):
-            click.echo(f"note: {note}")
+            click.echo(labelled(note))
         click.echo(forecast.dry_run(outputs, placement.local_workers() if placement.is_local else None, say))
         return
     runner.run_campaign(

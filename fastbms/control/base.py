@@ -32,10 +32,10 @@ class MpcDesign:
 
 
 @kernel
-def _first_move(plan: Floats, unit: float, lowest: Floats, highest: Floats, current: Floats) -> None:
-    for cell in range(current.shape[0]):
+def _first_move(plan: Floats, unit: Floats, lowest: Floats, highest: Floats, current: Floats) -> None:
+    for s in range(current.shape[0]):
         for lane in range(current.shape[1]):
-            current[cell, lane] = clip(unit * plan[0, cell, lane], lowest[cell], highest[cell])
+            current[s, lane] = clip(unit[s] * plan[0, s, lane], lowest[s], highest[s])
 
 
 class Predictive:
@@ -47,10 +47,14 @@ class Predictive:
         self.condenser = Condenser(self.pack, design.reference, trials)
         self.solver = Solver(design.solvers, self.condenser.problems, trials, first_trial, clock)
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
-        self._current = np.zeros((self.pack.size, trials))
+        first = self.pack.first_cell[:-1]
+        self._current, self._limits = (
+            np.zeros((first.size, trials)),
+            (self.pack.current_min[first], self.pack.current_max[first]),
+        )
 
     def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
-        """The charge c [moves, cells, trials or more] of the QP."""
+        """The charge c [moves, strings, trials or more] of the QP."""
         raise NotImplementedError
 
     def solve(self, step: int, targets: Floats, mean: Floats, extra: Floats | None = None) -> Floats:
@@ -62,15 +66,19 @@ class Predictive:
         return self.condenser.problems.plan
 
     def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
-        """I[k] as [cells, trials], where `step` counts from 0 at k = 1."""
+        """I[k] as [strings, trials], where `step` counts from 0 at k = 1."""
         plan = self.plan(step, self.condenser.targets(step) if targets is None else targets, belief)
-        _first_move(plan, self.condenser.unit, self.pack.current_min, self.pack.current_max, self._current)
+        _first_move(plan, self.condenser.amps_per_unit, *self._limits, self._current)
         self.clock.lap("condensing")
         return self._current
 
     def planned_soc(self, mean: Floats) -> Floats:
         """[moves, cells, trials], under the last plan."""
-        return mean + self.condenser.soc_per_unit[:, None] * self.condenser.problems.plan[:, :, : mean.shape[1]]
+        return (
+            mean
+            + self.condenser.soc_per_unit[:, None]
+            * self.condenser.problems.plan[:, self.pack.string_of_cell, : mean.shape[1]]
+        )
 
     def counter(self, name: str) -> Integers:
         return self.events.setdefault(name, np.zeros(self._current.shape[1], np.int64))

@@ -115,7 +115,10 @@ class Belief(Predictive):
             np.array([variance_table(*kind) for kind in index]),
             np.array([index[kind] for kind in kinds], np.int64),
             np.exp(-np.outer(pack.cells.process_variance, np.arange(moves)) / _FADE_VARIANCE),
-            np.array([_INFORMATION_WEIGHT * self.arm.probing, cost.tracking, cost.balance], float),
+            np.array(
+                [_INFORMATION_WEIGHT * self.arm.probing, cost.tracking * (not pack.settings.commanded), cost.balance],
+                float,
+            ),
             np.zeros((pack.size, moves, 3, 3)),
             *np.zeros((2, pack.size, moves)),
         )

@@ -2,69 +2,93 @@
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, fill
+from fastbms.compiled.maths import clip, larger, smaller
 from fastbms.compiled.vector import fma
 from fastbms.qp.problem import Problems, Structure, empty_problems
 
 
 @kernel
 def _condense(
-    cells: Cells, weights: tuple[float, float], scale: Floats, limits: Floats, unit: float,
+    cells: Cells, first: Integers, weights: tuple[float, float, float], per_string: Floats,
     reference: Floats, mean: Floats, extra: Floats, problems: Problems, sums: Floats,
 ) -> None:  # fmt: skip
-    """g[t] = scale * (2 Q x - 2 c q r[t] + extra[t]). An `extra` with no rows counts as zero."""
-    (tracking, balance), (size, trials), moves = weights, mean.shape, len(problems.plan)
+    """g[t] = scale * (2 Q x - 2 c q r[t] + extra[t]), summed over each string. An `extra` with no rows counts as zero.
+
+    A string's floor comes from its emptiest cell and its ceiling from its fullest. Where they cross, it may stay put.
+    """
+    (tracking, balance, absolute), (size, trials), moves = weights, mean.shape, len(problems.plan)
     stored, total, shared, zero = sums[0], sums[1], sums[2], sums[3]
     fill(stored, 0.0)
     fill(total, 0.0)
     for cell in range(size):
-        add_scaled(stored, cells.energy[cell], mean[cell])
+        add_scaled(stored, absolute * cells.energy[cell], mean[cell])
         add_scaled(total, 1.0, mean[cell])
-    for cell in range(size):
-        pull, per_soc = 2.0 * tracking * cells.energy[cell], 1.0 / (cells.gain[cell] * unit)
-        low, high, factor = limits[0, cell], limits[1, cell], scale[cell]
-        for lane in range(trials):
-            soc = mean[cell, lane]
-            shared[lane] = 2.0 * balance * (size * soc - total[lane])
-            problems.floor[cell, lane], problems.ceiling[cell, lane] = (low - soc) * per_soc, (high - soc) * per_soc
-        for t in range(moves):
-            target, gradient = reference[t], problems.gradient[t, cell]
-            added = extra[t, cell] if extra.shape[0] else zero
+    for s in range(first.size - 1):
+        low, high, per_soc, factor = per_string[0, s], per_string[1, s], per_string[2, s], per_string[3, s]
+        floor, ceiling = problems.floor[s], problems.ceiling[s]
+        for cell in range(first[s], first[s + 1]):
+            pull, leads = 2.0 * tracking * cells.energy[cell], cell == first[s]
             for lane in range(trials):
-                gradient[lane] = factor * fma(pull, stored[lane] - target, shared[lane] + added[lane])
+                soc = mean[cell, lane]
+                shared[lane] = 2.0 * balance * (size * soc - total[lane])
+                below, above = (low - soc) * per_soc, (high - soc) * per_soc
+                floor[lane] = below if leads else larger(below, floor[lane])
+                ceiling[lane] = above if leads else smaller(above, ceiling[lane])
+            for t in range(moves):
+                target, gradient = reference[t], problems.gradient[t, s]
+                added = extra[t, cell] if extra.shape[0] else zero
+                for lane in range(trials):
+                    own = factor * fma(pull, stored[lane] - target, shared[lane] + added[lane])
+                    gradient[lane] = own if leads else gradient[lane] + own
+        for lane in range(trials if first[s + 1] > first[s] + 1 else 0):
+            if floor[lane] > ceiling[lane]:
+                floor[lane] = ceiling[lane] = clip(0.0, ceiling[lane], floor[lane])
 
 
 _call_condense = fixed_types(_condense)
 
 
 class Condenser:
-    """The planned SOC after move t is mean + soc_per_unit * plan[t], and the first current is unit * plan[0]."""
+    """The QP has one variable per string and move.
+
+    A cell's planned SOC after move t is mean + soc_per_unit * plan[t], and the first move is amps_per_unit * plan[0].
+    A string of m cells pays R m I^2, so its variable is scaled by sqrt(m), which gives every move the same weight.
+    Under a command the plan tracks the change in stored energy, so that no jump in an estimate asks for power.
+    """
 
     def __init__(self, pack: Pack, reference: Floats, trials: int) -> None:
-        cost, gain = pack.settings.cost, pack.cells.gain
-        self.moves = pack.settings.horizon
-        self.unit = float(max(pack.current_max.max(), -pack.current_min.min())) or 1.0
+        cost, first, root = pack.settings.cost, pack.first_cell[:-1], np.sqrt(pack.series)
+        gain, lowest, highest = pack.cells.gain[first], root * pack.current_min[first], root * pack.current_max[first]
+        self.moves, self.first_cell = pack.settings.horizon, pack.first_cell
+        self.unit = float(max(highest.max(), -lowest.min())) or 1.0
         self.cost_per_unit = 2 * cost.current * self.unit**2  # stage cost per unit of the QP's objective
-        self.soc_per_unit = gain * self.unit
+        self.amps_per_unit = self.unit / root  # [strings]
+        self.soc_per_unit = pack.cells.gain * self.amps_per_unit[pack.string_of_cell]  # [cells]
         self.structure = Structure(
             diagonal=cost.balance * pack.size * gain**2 / cost.current,
-            tracking=np.sqrt(cost.tracking / cost.current) * pack.cells.energy * gain,
-            balance=np.sqrt(cost.balance / cost.current) * gain,
-            move_min=pack.current_min / self.unit,
-            move_max=pack.current_max / self.unit,
+            tracking=np.sqrt(cost.tracking / cost.current) * pack.cells.energy[first] * gain * root,
+            balance=np.sqrt(cost.balance / cost.current) * gain * root,
+            move_min=lowest / self.unit,
+            move_max=highest / self.unit,
         )
-        self.problems = empty_problems(self.moves, pack.size, trials)
-        weights, limits = (float(cost.tracking), float(cost.balance)), np.array([pack.soc_min, pack.soc_max])
-        self._constants = (pack.cells, weights, self.soc_per_unit / self.cost_per_unit, limits, self.unit)
+        self.problems, self._relative = empty_problems(self.moves, first.size, trials), pack.settings.commanded
+        weights, per_unit = (
+            (float(cost.tracking), float(cost.balance), float(not self._relative)),
+            self.soc_per_unit[first],
+        )
+        per_string = np.array([pack.soc_min[first], pack.soc_max[first], 1 / per_unit, per_unit / self.cost_per_unit])
+        self._constants = (pack.cells, pack.first_cell, weights, per_string)
         self._reference = np.append(reference, reference[-1])  # a live pack also plans after the last step
         self._no_extra, self._sums = np.zeros((0, 0, 0)), np.zeros((4, trials))
 
     def targets(self, step: int) -> Floats:
-        """r[k+1..k+M], where `step` counts from 0 at k = 1."""
-        return self._reference[step + 1 : step + 1 + self.moves]
+        """r[k+1..k+M], less r[k] under a command. `step` counts from 0 at k = 1."""
+        ahead = self._reference[step + 1 : step + 1 + self.moves]
+        return ahead - self._reference[step] if self._relative else ahead
 
     def condense(self, targets: Floats, mean: Floats, extra: Floats | None = None) -> None:
         """`extra` [moves, cells, trials] is the slope of any further cost in the planned SOC."""

@@ -91,18 +91,19 @@ class FullModel:
                 yield _NewCuts(lanes[hit], rows, (direction.mT @ base[hit] @ direction)[:, 0, 0])
 
 
-def keep_covariance_positive(model: PerCellModel | FullModel, solver: Solver, plan: Floats) -> Flags:
+def keep_covariance_positive(model: PerCellModel | FullModel, pack: Pack, solver: Solver, plan: Floats) -> Flags:
     """Solve again until the constraint holds. Returns the trials where it could not be met."""
     cuts = solver.cuts
     wanted, unmet = ~solver.failed, np.zeros_like(solver.failed)
     for rounds_left in range(_ROUNDS, -1, -1):
         lanes, wanted = np.flatnonzero(wanted), np.zeros_like(wanted)
-        for new in model.cuts(plan, lanes):
-            scale = np.abs(new.rows).max(axis=(1, 2))
+        for new in model.cuts(plan[:, pack.string_of_cell], lanes):
+            rows = np.add.reduceat(new.rows, pack.first_cell[:-1], axis=2)  # a string's cells share its plan
+            scale = np.abs(rows).max(axis=(1, 2))
             room = (cuts.used[new.lanes] < cuts.rows.shape[1]) & (scale > 0) & (rounds_left > 0)
             unmet[new.lanes[~room]] = True
             lane, slot = new.lanes[room], cuts.used[new.lanes[room]]
-            cuts.rows[lane, slot] = new.rows.reshape(scale.size, -1)[room] / scale[room, None]
+            cuts.rows[lane, slot] = rows.reshape(scale.size, -1)[room] / scale[room, None]
             cuts.bounds[lane, slot] = -new.base[room] / scale[room]
             cuts.used[lane] += 1
             wanted[lane] = True

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Flags, Floats
+from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip
 from fastbms.control.condensing import Condenser
@@ -27,14 +27,14 @@ _MEMORY = 0.85
 class _State(NamedTuple):
     """Each trial's search. `plan` is always feasible, as every point tried lies between two feasible ones."""
 
-    linear: Floats  # [trials, cells, moves]: g
+    linear: Floats  # [trials, strings, moves]: g
     plan: Floats  # the accepted c
     gradient: Floats  # F'(plan)
     curved: Floats  # H plan
     step: Floats
     tried: Floats
     tried_curved: Floats
-    soc: Floats  # at `tried`
+    soc: Floats  # [trials, cells, moves], at `tried`
     slope: Floats  # of the extra cost there
     extra: Floats  # [trials]: its value
     allowed: Floats  # the running mean of F that a step must beat
@@ -46,52 +46,57 @@ class _State(NamedTuple):
 
 @kernel
 def _propose(
-    state: _State, solved: Floats, mean: Floats, soc_per_unit: Floats, tolerance: float, starting: bool
+    state: _State, solved: Floats, mean: Floats, first: Integers, soc_per_unit: Floats, tolerance: float, starting: bool
 ) -> None:
     """Set the next point to try, along the last QP's step. A trial whose step is below `tolerance` is done."""
-    trials, cells, moves = state.plan.shape
+    trials, strings, moves = state.plan.shape
     for lane in range(trials):
         if not state.searching[lane]:
             continue
         plan, step = state.plan[lane], state.step[lane]
         if state.replanning[lane]:
             size = 0.0
-            for cell in range(cells):
+            for s in range(strings):
                 for t in range(moves):
-                    step[cell, t] = solved[t, cell, lane] - plan[cell, t]
-                    size = max(size, abs(step[cell, t]))
+                    step[s, t] = solved[t, s, lane] - plan[s, t]
+                    size = max(size, abs(step[s, t]))
             state.length[lane] = 1.0
             if not starting and not size > tolerance * state.gamma[lane]:
                 state.searching[lane] = False
-        for cell in range(cells):
+        for s in range(strings):
             for t in range(moves):
-                state.tried[lane, cell, t] = level = plan[cell, t] + state.length[lane] * step[cell, t]
-                state.soc[lane, cell, t] = clip(mean[cell, lane] + soc_per_unit[cell] * level, 0.0, 1.0)
+                state.tried[lane, s, t] = level = plan[s, t] + state.length[lane] * step[s, t]
+                for cell in range(first[s], first[s + 1]):
+                    state.soc[lane, cell, t] = clip(mean[cell, lane] + soc_per_unit[cell] * level, 0.0, 1.0)
 
 
 @inline
 def _times_hessian(structure: Structure, plan: Floats, product: Floats) -> None:
-    cells, moves = plan.shape
+    strings, moves = plan.shape
     for t in range(moves):
         tracked = balanced = 0.0
-        for cell in range(cells):
-            tracked += structure.tracking[cell] * plan[cell, t]
-            balanced += structure.balance[cell] * plan[cell, t]
-        for cell in range(cells):
-            level = plan[cell, t]
-            springs = (
-                level - (plan[cell, t - 1] if t > 0 else 0.0) + (level - plan[cell, t + 1] if t < moves - 1 else 0.0)
-            )
-            coupled = structure.tracking[cell] * tracked - structure.balance[cell] * balanced
-            product[cell, t] = springs + structure.diagonal[cell] * level + coupled
+        for s in range(strings):
+            tracked += structure.tracking[s] * plan[s, t]
+            balanced += structure.balance[s] * plan[s, t]
+        for s in range(strings):
+            level = plan[s, t]
+            springs = level - (plan[s, t - 1] if t > 0 else 0.0) + (level - plan[s, t + 1] if t < moves - 1 else 0.0)
+            coupled = structure.tracking[s] * tracked - structure.balance[s] * balanced
+            product[s, t] = springs + structure.diagonal[s] * level + coupled
 
 
 @kernel
 def _judge(
-    state: _State, structure: Structure, soc_per_unit: Floats, per_cost: float, next_gradient: Floats, starting: bool
+    state: _State,
+    structure: Structure,
+    first: Integers,
+    soc_per_unit: Floats,
+    per_cost: float,
+    next_gradient: Floats,
+    starting: bool,
 ) -> None:
     """Accept the point on trial and pose the next QP, or shorten the step."""
-    trials, cells, moves = state.plan.shape
+    trials, strings, moves = state.plan.shape
     for lane in range(trials):
         state.replanning[lane] = False
         if not state.searching[lane]:
@@ -99,28 +104,30 @@ def _judge(
         tried, curved, linear = state.tried[lane], state.tried_curved[lane], state.linear[lane]
         _times_hessian(structure, tried, curved)
         cost, descent = per_cost * state.extra[lane], 0.0
-        for cell in range(cells):
+        for s in range(strings):
             for t in range(moves):
-                cost += tried[cell, t] * (0.5 * curved[cell, t] + linear[cell, t])
-                descent += state.gradient[lane, cell, t] * state.step[lane, cell, t]
+                cost += tried[s, t] * (0.5 * curved[s, t] + linear[s, t])
+                descent += state.gradient[lane, s, t] * state.step[lane, s, t]
         if not starting and not cost <= state.allowed[lane] + 1e-4 * state.length[lane] * descent + 1e-13 * abs(cost):
             state.length[lane] *= 0.3
             continue
         known = seen = 0.0
-        for cell in range(cells):
+        for s in range(strings):
             for t in range(moves):
-                at = (lane, cell, t)
-                gradient = curved[cell, t] + linear[cell, t] + per_cost * soc_per_unit[cell] * state.slope[at]
-                moved = tried[cell, t] - state.plan[at]
-                known += moved * (curved[cell, t] - state.curved[at])
+                at = (lane, s, t)
+                gradient = curved[s, t] + linear[s, t]
+                for cell in range(first[s], first[s + 1]):
+                    gradient += per_cost * soc_per_unit[cell] * state.slope[lane, cell, t]
+                moved = tried[s, t] - state.plan[at]
+                known += moved * (curved[s, t] - state.curved[at])
                 seen += moved * (gradient - state.gradient[at])
-                state.plan[at], state.gradient[at], state.curved[at] = tried[cell, t], gradient, curved[cell, t]
+                state.plan[at], state.gradient[at], state.curved[at] = tried[s, t], gradient, curved[s, t]
         gamma = clip(known / seen, 1e-6, 1.0) if seen > 0.0 and not starting else 1.0
         state.allowed[lane] = cost if starting else _MEMORY * state.allowed[lane] + (1.0 - _MEMORY) * cost
         state.gamma[lane], state.replanning[lane] = gamma, True
-        for cell in range(cells):
+        for s in range(strings):
             for t in range(moves):
-                next_gradient[t, cell, lane] = gamma * state.gradient[lane, cell, t] - curved[cell, t]
+                next_gradient[t, s, lane] = gamma * state.gradient[lane, s, t] - curved[s, t]
 
 
 class Descent:
@@ -129,11 +136,14 @@ class Descent:
     def __init__(self, condenser: Condenser, solver: Solver, clock: Stopwatch) -> None:
         self._condenser, self._solver, self._clock = condenser, solver, clock
         trials, cells = solver.failed.size, condenser.soc_per_unit.size
-        arrays = (*np.zeros((9, trials, cells, condenser.moves)), *np.zeros((4, trials)), *np.zeros((2, trials), bool))
-        self._state = _State(*arrays)
+        plans, by_cell = (
+            np.zeros((7, trials, condenser.first_cell.size - 1, condenser.moves)),
+            np.zeros((2, trials, cells, condenser.moves)),
+        )
+        self._state = _State(*plans, *by_cell, *np.zeros((4, trials)), *np.zeros((2, trials), bool))
 
     def run(self, mean: Floats, extra_cost: ExtraCost, tolerance: float, rounds: int) -> tuple[Floats, Flags]:
-        """Start from the solved `linear` QP. Returns the plans [moves, cells, trials] and which are not stationary."""
+        """Start from the solved `linear` QP. Returns the plans, and which of them are not stationary."""
         state, condenser, problems = self._state, self._condenser, self._condenser.problems
         state.linear[:] = problems.gradient[:, :, : mean.shape[1]].T
         state.plan[:] = 0
@@ -143,7 +153,7 @@ class Descent:
                 self._clock.lap("line search")
                 self._solver.solve(wanted=state.replanning)
                 state.searching[self._solver.failed] = False
-            _propose(state, problems.plan, mean, condenser.soc_per_unit, tolerance, done == 0)
+            _propose(state, problems.plan, mean, condenser.first_cell, condenser.soc_per_unit, tolerance, done == 0)
             if not state.searching.any():
                 break
             self._clock.lap("line search")
@@ -152,6 +162,7 @@ class Descent:
             _judge(
                 state,
                 condenser.structure,
+                condenser.first_cell,
                 condenser.soc_per_unit,
                 1 / condenser.cost_per_unit,
                 problems.gradient,

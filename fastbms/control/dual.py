@@ -5,11 +5,14 @@ import functools
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.compiled.jit import fixed_types
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.covariance_constraint import FullModel, PerCellModel, keep_covariance_positive
 from fastbms.control.information import FullInformation, per_cell_slope
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
+
+_call_per_cell_slope = fixed_types(per_cell_slope)
 
 
 class Dual(Predictive):
@@ -27,7 +30,7 @@ class Dual(Predictive):
         """Linearise about the present belief, solve once, and add cuts if the covariance must stay positive."""
         pack, condenser = self.pack, self.condenser
         if belief.covariance is None:
-            per_cell_slope(pack.cells, pack.curves, belief.mean, belief.variance, self._slope, self._work)
+            _call_per_cell_slope(pack.cells, pack.curves, belief.mean, belief.variance, self._slope, self._work)
         else:
             linearised = self._full.linearise(belief.mean, belief.covariance)
             self._full.slope([linearised] * condenser.moves, self._slope)
@@ -41,6 +44,6 @@ class Dual(Predictive):
                 if belief.covariance is None
                 else FullModel(linearised, belief.covariance, condenser.soc_per_unit)
             )
-            self.counter("covariance_constraint_unmet")[keep_covariance_positive(model, self.solver, plan)] += 1
+            self.counter("covariance_constraint_unmet")[keep_covariance_positive(model, pack, self.solver, plan)] += 1
             self.clock.lap("covariance constraint")
         return plan

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
+from fastbms.battery.converter import Converter, Regulator
 from fastbms.battery.plant import Plant
 from fastbms.compiled.vector import WIDTH
 from fastbms.engine.metrics import Metrics
@@ -26,13 +27,15 @@ EachStep = Callable[[Policy], None]
 def block_width(scenario: Scenario, arm: str) -> int:
     """How many trials run side by side. It changes the speed, never the results."""
     settings = scenario.assumed_by(arm).settings
-    cells, variables = settings.cell_count, settings.cell_count * settings.horizon
-    values = cells * (300 + 5 * settings.mhe.window) + 20 * variables
+    cells, variables = settings.cell_count, settings.string_count * settings.horizon * settings.has_choice
+    used = settings.estimators_of(settings.arms[arm])
+    per_cell = 40 + 280 * ("bayes" in used) + 5 * settings.mhe.window * ("mhe" in used)
+    values = cells * (per_cell + 20 * settings.horizon * settings.has_choice)
     if settings.initial.correlation > 0 or settings.ukf.form == "joint":
         values += (16 + 2 * settings.horizon) * min(cells, 300) ** 2
     if settings.arms[arm].covariance_constraint:
         values += 2 * variables**2
-    width = min(WIDEST_BLOCK, max(_PLAN_VALUES // variables, 3 * WIDTH), _BLOCK_VALUES // values)
+    width = min(WIDEST_BLOCK, max(_PLAN_VALUES // max(variables, cells), 3 * WIDTH), _BLOCK_VALUES // values)
     return width - width % WIDTH if width > WIDTH else max(width, 1)
 
 
@@ -67,6 +70,7 @@ def _closed_loop(
     for belief in policy.beliefs.values():
         if isinstance(belief, Truth):
             belief.watch(plant.soc)
+    converter = (Converter if settings.supervised else Regulator)(pack, plant, prepared.scenario.has_power)
     metrics = Metrics(prepared.scenario, pack, list(policy.beliefs), trials, min(span, steps))
     clock.lap("set-up")
 
@@ -74,17 +78,18 @@ def _closed_loop(
         length = min(span, steps - first)
         traces = _Traces(traced, length, pack.size)
         for row, step in enumerate(range(first, first + length)):
-            current = policy.controller.control(step, policy.feedback)
+            current = converter.carry(policy.request(step))
+            clock.lap("converter")
             if each_step:
                 each_step(policy)
-            metrics.add(step, row, plant, current, policy.beliefs)
+            metrics.add(step, row, plant, converter, current, policy.beliefs)
             clock.lap("metrics")
             if traced:
                 traces.before_move(row, plant, current, policy)
                 clock.lap("storing")
             normals = noise.at_step(step)
             clock.lap("noise")
-            plant.move(current, normals)
+            plant.move(converter.flowing, normals)
             clock.lap("plant")
             if traced:
                 traces.store("trace/voltage", row, plant.voltage)

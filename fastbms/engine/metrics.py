@@ -4,18 +4,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastbms.arrays import Flags, Floats, Integers
-from fastbms.battery.pack import Cells, Pack, per_cell
+from fastbms.battery.converter import Regulator
+from fastbms.battery.pack import Cells, Pack
 from fastbms.battery.plant import Plant
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, fill
-from fastbms.compiled.maths import clip, index_below, larger, smaller
+from fastbms.compiled.maths import index_below, larger, smaller
 from fastbms.estimators.base import BatchEstimator
 from fastbms.records import FIXED_POINT, OCCUPANCY_BINS, Arrays, band_scales
 from fastbms.scenario.scenario import Scenario
 
-_ROUNDING = 1e-6  # a command that ends this close to a rail does not overshoot it
+_TALLIES = 4
 
 
 class _Sums(NamedTuple):
@@ -40,7 +42,7 @@ class _ErrorSums(NamedTuple):
 @kernel
 def _add_stage(
     cells: Cells, weights: tuple[float, float, float], target: float, soc: Floats, gain: Floats, current: Floats,
-    flowing: Floats, variance: Floats, sums: _Sums, stored: Floats, work: Floats,
+    flowing: Floats, variance: Floats, overshoots: Floats, sums: _Sums, stored: Floats, work: Floats,
 ) -> None:  # fmt: skip
     """stage = c (q'x - r)^2 + R I'I + c0 n |x - mean(x)|^2. Leaves q'x in `stored`."""
     (tracking, effort, balance), (size, trials), average = weights, soc.shape, work[0]
@@ -56,13 +58,12 @@ def _add_stage(
                 effort * current[cell, lane] ** 2 + balance * size * (soc[cell, lane] - average[lane]) ** 2
             )
         for lane in range(trials):
-            move = gain[cell, lane] * flowing[cell, lane]
-            sums.overshoot[lane] += 1.0 if abs(soc[cell, lane] + move - 0.5) > 0.5 + _ROUNDING else 0.0
-            sums.cycles[lane] += 0.5 * abs(move)
+            sums.cycles[lane] += 0.5 * abs(gain[cell, lane] * flowing[cell, lane])
     for lane in range(trials):
         miss = tracking * (stored[lane] - target) ** 2
         sums.cost[lane] += miss
         sums.tracking_cost[lane] += miss
+        sums.overshoot[lane] += overshoots[lane]
 
 
 @kernel
@@ -84,22 +85,16 @@ def _add_errors(soc: Floats, mean: Floats, variance: Floats, sums: _ErrorSums, s
 
 
 @kernel
-def _add_occupancy(soc: Floats, group_of_cell: Integers, counts: Integers) -> None:
+def _add_occupancy(soc: Floats, group_of_cell: Integers, counts: Integers, bins: NDArray[np.uint32]) -> None:
+    """`counts` is [groups, _TALLIES * bins]. Neighbouring trials often share a bin, so they use different tallies."""
     for cell in range(soc.shape[0]):
         group = counts[group_of_cell[cell]]
         for lane in range(soc.shape[1]):
-            group[np.uint32(index_below(soc[cell, lane] * OCCUPANCY_BINS, OCCUPANCY_BINS - 1))] += 1
-
-
-@kernel
-def _draw_power(power_per_soc: Floats, soc: Floats, gain: Floats, flowing: Floats, power: Floats) -> None:
-    """What the pack takes from the grid. A full or empty cell takes no more."""
-    fill(power, 0.0)
-    for cell in range(soc.shape[0]):
+            bins[lane] = lane % _TALLIES * OCCUPANCY_BINS + index_below(
+                soc[cell, lane] * OCCUPANCY_BINS, OCCUPANCY_BINS - 1
+            )
         for lane in range(soc.shape[1]):
-            now = soc[cell, lane]
-            moved = clip(now + gain[cell, lane] * flowing[cell, lane], 0.0, 1.0) - now
-            power[lane] += power_per_soc[cell, lane] * moved
+            group[bins[lane]] += 1
 
 
 @kernel
@@ -122,43 +117,63 @@ class Metrics:
     def __init__(self, scenario: Scenario, pack: Pack, estimators: list[str], trials: int, span: int) -> None:
         settings, cost = pack.settings, pack.settings.cost
         self._pack, self._reference, self._load = pack, scenario.reference, scenario.load_kw
-        self._weights = (float(cost.tracking), float(cost.current), float(cost.balance))
+        self._weights = (float(0 if settings.commanded else cost.tracking), float(cost.current), float(cost.balance))
         self._sums, self._work = _Sums(*np.zeros((5, trials))), np.zeros((1, trials))
         self._errors = {name: _ErrorSums(*np.zeros((4, trials))) for name in estimators}
         self._error_series = {name: np.zeros((2, span, trials)) for name in estimators}
-        self._group_of_cell = np.repeat(np.arange(len(settings.cells)), [group.count for group in settings.cells])
-        self.occupancy = np.zeros((len(settings.cells), OCCUPANCY_BINS), np.int64)
+        self._group_of_cell = np.repeat(np.arange(len(settings.cells)), [group.size for group in settings.cells])
+        self._occupancy = np.zeros((len(settings.cells), _TALLIES * OCCUPANCY_BINS), np.int64)
+        self._bins = np.zeros(trials, np.uint32)
         self._series = {"stored": np.zeros((span, trials))}
-        if self._load is not None:
-            self._series["power"], self._peak = np.zeros((span, trials)), np.zeros(trials)
-            self._power_per_soc = per_cell(
-                settings, lambda group: group.energy / group.efficiency / settings.step_hours
-            )
+        if scenario.has_power:
+            self._series["power"] = np.zeros((span, trials))
+        self._peak, self._unserved = np.zeros((2, trials))
 
     def _forget_warm_up(self) -> None:
         for sums in (self._sums, *self._errors.values()):
             for total in sums:
                 total *= 0.0  # a failure during the warm-up still shows
-        self.occupancy[:] = 0
-        if self._load is not None:
-            self._peak[:] = -np.inf
+        self._occupancy[:] = 0
+        self._peak[:], self._unserved[:] = -np.inf, 0
 
-    def add(self, step: int, row: int, plant: Plant, current: Floats, beliefs: dict[str, BatchEstimator]) -> None:
+    def add(
+        self,
+        step: int,
+        row: int,
+        plant: Plant,
+        converter: Regulator,
+        current: Floats,
+        beliefs: dict[str, BatchEstimator],
+    ) -> None:
         """Before the plant moves. `row` is the step's place in its span. The first belief is the controller's."""
-        if step == self._pack.settings.warm_up_steps:
+        settings = self._pack.settings
+        if step == settings.warm_up_steps:
             self._forget_warm_up()
-        soc, flowing, variance = plant.soc, plant.true_current(current), next(iter(beliefs.values())).variance
+        soc, flowing, variance = (
+            plant.soc,
+            self._pack.stored_current(converter.flowing),
+            next(iter(beliefs.values())).variance,
+        )
         _call_add_stage(
             self._pack.cells, self._weights, self._reference[step], soc, plant.gain, current, flowing, variance,
-            self._sums, self._series["stored"][row], self._work,
+            converter.overshoots, self._sums, self._series["stored"][row], self._work,
         )  # fmt: skip
         for name, belief in beliefs.items():
             _call_add_errors(soc, belief.mean, belief.variance, self._errors[name], self._error_series[name], row)
-        _add_occupancy(soc, self._group_of_cell, self.occupancy)
+        _add_occupancy(soc, self._group_of_cell, self._occupancy, self._bins)
+        if "power" in self._series:
+            self._series["power"][row] = converter.power
         if self._load is not None:
-            power_per_soc, power = self._power_per_soc[:, None] * plant.capacity_factor, self._series["power"][row]
-            _draw_power(power_per_soc, soc, plant.gain, flowing, power)
-            np.maximum(self._peak, self._load[step] + power, out=self._peak)
+            np.maximum(self._peak, self._load[step] + converter.power, out=self._peak)
+        if settings.commanded:  # the miss is the energy that an hour of this shortfall would leave unserved
+            self._unserved += converter.unserved
+            miss = settings.cost.tracking * np.square(converter.unserved / settings.step_hours)
+            self._sums.cost[:] += miss
+            self._sums.tracking_cost[:] += miss
+
+    @property
+    def occupancy(self) -> Integers:
+        return self._occupancy.reshape(-1, _TALLIES, OCCUPANCY_BINS).sum(axis=1)
 
     def per_trial(self) -> dict[str, Floats]:
         """Final once the last step is in. Before that they serve only to show a failure."""
@@ -172,6 +187,8 @@ class Metrics:
             metrics[f"{name}_rmse"] = np.sqrt(sums.square / (steps * cells))
             metrics[f"{name}_max_error"] = np.sqrt(sums.largest_square)
             metrics[f"{name}_coverage"] = sums.covered / (steps * cells)
+        if settings.commanded:
+            metrics["unserved_kwh"] = self._unserved
         if self._load is not None:
             metrics["peak_reduction_kw"] = self._load[settings.warm_up_steps :].max() - self._peak
         return metrics

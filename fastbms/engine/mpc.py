@@ -53,7 +53,7 @@ class Mpc:
             if not np.isfinite(slope[np.isfinite(belief.mean + belief.variance).all(axis=0)]).all():
                 raise InputError(f"Mpc.control: the gradient at step {step} is not finite")
             planner.user_slope = np.array(slope.transpose(1, 2, 0), order="C")
-        return planner.control(step, belief).T.copy()
+        return planner.control(step, belief)[planner.pack.string_of_cell].T.copy()
 
     @property
     def planned_soc(self) -> Floats:

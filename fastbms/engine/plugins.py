@@ -40,6 +40,7 @@ def model_of(pack: Pack, reference: Floats) -> Model:
         tracking_weight=settings.cost.tracking,
         current_weight=settings.cost.current,
         balance_weight=settings.cost.balance,
+        string_of_cell=pack.string_of_cell.copy(),
         _curves=pack.curve_of_cell,
     )
 
@@ -82,6 +83,7 @@ class UserController:
     ) -> None:
         self._name, self._model, self._clock = name, model, clock
         self._controller = factory(dataclasses.replace(model, _new_planner=new_planner), trials)
+        self._first = np.unique(model.string_of_cell, return_index=True)[1]
         self.events: dict[str, Integers] = {"currents_clipped": np.zeros(trials, np.int64)}
 
     def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
@@ -93,8 +95,14 @@ class UserController:
             np.clip(wanted, self._model.current_min_a[:, None], self._model.current_max_a[:, None])
         )
         self.events["currents_clipped"] += (np.abs(current - wanted) > 1e-9).sum(axis=0)
+        by_string = current[self._first]
+        if (np.abs(current - by_string[self._model.string_of_cell]) > 1e-9).any():
+            raise InputError(
+                f"controller {self._name!r} at step {step} gives the cells of one string different currents; "
+                "model.string_of_cell says which must share one"
+            )
         self._clock.lap(f"controller {self._name}")
-        return current
+        return by_string
 
 
 class UserEstimator(BatchEstimator):

@@ -6,9 +6,11 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.battery.circuit import Circuit, has_circuit
+from fastbms.battery.converter import Request
 from fastbms.battery.pack import Pack
 from fastbms.control import CONTROLLERS
 from fastbms.control.base import MpcDesign, Predictive
+from fastbms.control.supervisor import Supervisor
 from fastbms.engine.plugins import UserController, UserEstimator, model_of
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
@@ -65,20 +67,32 @@ class Policy:
             self.planners.append(CONTROLLERS[name](design, trials, first_trial, clock))
             return self.planners[-1]
 
-        self.controller: Predictive | UserController = (
-            new_planner(arm.controller)
-            if arm.controller in CONTROLLERS
-            else UserController(
-                arm.controller, plugins.controllers[arm.controller], prepared.model, trials, new_planner, clock
-            )
-        )
-        self._circuit = Circuit(pack, trials) if has_circuit(pack) else None
-        self._clock = clock
+        self.controller: Predictive | UserController | None = None
+        if pack.settings.has_choice and arm.controller in CONTROLLERS:
+            self.controller = new_planner(arm.controller)
+        elif pack.settings.has_choice:
+            factory = plugins.controllers[arm.controller]
+            self.controller = UserController(arm.controller, factory, prepared.model, trials, new_planner, clock)
+        self._pack, self._clock, commands = pack, clock, prepared.assumed.command
+        self._circuit, self._has_circuit = Circuit(pack, trials), has_circuit(pack)
+        self._supervisor = Supervisor(pack, self._circuit, commands, trials) if pack.settings.supervised else None
+        self._at_rest = np.zeros((1, trials))
+
+    def request(self, step: int, targets: Floats | None = None, command: float | None = None) -> Request:
+        """`targets` and `command` stand in for the scenario's own."""
+        preferred = self.controller.control(step, self.feedback, targets) if self.controller else self._at_rest
+        if self._supervisor is None:
+            return Request(preferred)
+        request = self._supervisor.request(step, self.feedback.mean, preferred, command)
+        self._clock.lap("derating")
+        return request
 
     def observe(self, current: Floats, voltage: Floats) -> None:
-        if self._circuit:
-            voltage = voltage - self._circuit.advance(current)
+        """Each cell's current as its sensor gave it, and the reading after it."""
+        if self._has_circuit:
+            voltage = self._circuit.advance(current, voltage, -1.0)
             self._clock.lap("overpotential")
+        current = self._pack.stored_current(current)
         for name, belief in self.beliefs.items():
             belief.update(current, voltage)
             self._clock.lap(name)
@@ -92,14 +106,17 @@ class Policy:
     def counts(self) -> Arrays:
         """Solver counts and numerical trouble, over all trials."""
         counts: dict[str, int] = {}
-        for source in dict.fromkeys((self.controller, *self.planners, *self.beliefs.values())):
+        for source in filter(None, dict.fromkeys((self.controller, *self.planners, *self.beliefs.values()))):
             for name, events in source.events.items():
                 counts[name] = counts.get(name, 0) + int(events.sum())
         arrays = {name: np.asarray(count, np.int64) for name, count in counts.items()}
-        if self.planners:
+        if self.planners or not self.controller:
             for name in COUNTS:
                 arrays[f"qp_{name}"] = np.asarray(sum(each.solver.counts[name] for each in self.planners), np.int64)
             arrays["qp_audit_largest_difference_a"] = np.asarray(
-                max(each.solver.largest_disagreement * each.condenser.unit for each in self.planners)
+                max(
+                    (each.solver.largest_disagreement * each.condenser.amps_per_unit.max() for each in self.planners),
+                    default=0.0,
+                )
             )
         return arrays

@@ -6,6 +6,11 @@ from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
 
 
+def readings(current: Floats, voltage: Floats) -> tuple[Floats, Floats]:
+    """As a kernel with fixed types needs them."""
+    return np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
+
+
 class BatchEstimator:
     """The belief about a batch of trials. `update` changes its arrays in place."""
 

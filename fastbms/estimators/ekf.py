@@ -7,10 +7,10 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled
 from fastbms.compiled.maths import clip
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, readings
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
 
@@ -54,13 +54,18 @@ def _update_joint(
     correct(state, voltage)
 
 
+_call_update_per_cell = fixed_types(_update_per_cell)
+
+
 class PerCellEkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
         self._work = np.empty((3, trials))
 
     def update(self, current: Floats, voltage: Floats) -> None:
-        _update_per_cell(self.pack.cells, self.pack.curves, current, voltage, self.mean, self.variance, self._work)
+        _call_update_per_cell(
+            self.pack.cells, self.pack.curves, *readings(current, voltage), self.mean, self.variance, self._work
+        )
 
 
 class JointEkf(BatchEstimator):

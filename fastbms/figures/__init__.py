@@ -22,7 +22,7 @@ _BY_ROW: dict[str, Callable[[Sequence[Row]], Figure]] = {
     "load": over_time.load,
 }
 _NEEDS = {
-    "load": "a load figure needs a run whose reference is a load profile",
+    "load": "a load figure needs a run whose reference is a load profile or a command",
     "errors": "an errors figure needs a run by fastbms 0.2 or later; `fastbms run OLD.h5 --out NEW.h5` repeats one",
 }
 
@@ -33,7 +33,7 @@ def _has_rmse(result: Result) -> bool:
 
 def _suitable(results: Sequence[Result], kind: str) -> list[Result]:
     if kind == "load":
-        return [result for result in results if result.scenario.load_kw is not None]
+        return [result for result in results if result.scenario.has_power]
     return [result for result in results if kind != "errors" or _has_rmse(result)]
 
 

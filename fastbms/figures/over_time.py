@@ -13,6 +13,7 @@ from fastbms.arrays import Floats
 from fastbms.figures.rows import Looks, Row, row_height
 from fastbms.figures.style import legend, panels, wrapped
 from fastbms.scenario.scenario import Scenario
+from fastbms.scenario.synthetic import DUTIES
 
 _MOST_POINTS = 2000
 _MOST_ESTIMATORS = 4
@@ -27,7 +28,7 @@ def time_axis(scenario: Scenario) -> tuple[Floats, str]:
 
 
 def energy_label(scenario: Scenario) -> str:
-    if scenario.load_kw is not None:
+    if scenario.has_power:
         return "stored energy (kWh)"
     plain = all(group.energy == 1 for group in scenario.settings.cells)
     return "total SOC (full cells)" if plain else "stored energy (unit of `energy`)"
@@ -80,20 +81,33 @@ def bands(rows: Sequence[Row]) -> Figure:
 
 
 def load(rows: Sequence[Row]) -> Figure:
-    """The load on the grid, with and without the pack."""
-    looks = Looks(rows)
+    """The load on the grid, with and without the pack; or with no load, the pack's power against its command."""
+    looks, keys = Looks(rows), dict[str, Any]()
     figure, axes = panels(len(rows), 1, row_height(rows, 2.8, 2.4))
     _share_scale(rows, axes)
     for row, (panel,) in zip(rows, axes, strict=True):
         scenario, (time, label) = row.result.scenario, time_axis(row.result.scenario)
-        assert scenario.load_kw is not None
-        _line(panel, time, scenario.load_kw, color="grey", linewidth=0.9)
+        site = np.zeros(time.size) if scenario.load_kw is None else scenario.load_kw
+        if scenario.load_kw is not None:
+            _line(panel, time, site, color="grey", linewidth=0.9)
+            keys["without the pack"] = Line2D([], [], color="grey")
+        if scenario.lowest_peak_kw is not None:
+            keys["best possible peak"] = panel.axhline(scenario.lowest_peak_kw, zorder=1.5, **_REFERENCE)
+        elif scenario.command is not None and scenario.settings.reference.kind == "power":
+            _line(panel, time, scenario.command, zorder=1.5, **_REFERENCE)
+            keys["command"] = Line2D([], [], **_REFERENCE)
         for arm in row.arms:
             mean, deviation = row.result.band(arm, "power")
-            _band(panel, time, scenario.load_kw + mean, deviation, looks.line(arm), len(row.arms))
-        synthetic = ", synthetic load" if scenario.settings.reference.kind == "synthetic-profile" else ""
-        panel.set(title=wrapped(row.title + synthetic, 100), xlabel=label, ylabel="load on the grid (kW)")
-    legend(figure, looks.keys() | {"without the pack": Line2D([], [], color="grey")} | _TWO_SIGMA)
+            _band(panel, time, site + mean, deviation, looks.line(arm), len(row.arms))
+        synthetic = (
+            ", synthetic"
+            if scenario.settings.reference.kind == "synthetic-profile"
+            or getattr(scenario.settings.reference, "file", "") in DUTIES
+            else ""
+        )
+        quantity = "power into the pack (kW)" if scenario.load_kw is None else "load on the grid (kW)"
+        panel.set(title=wrapped(row.title + synthetic, 100), xlabel=label, ylabel=wrapped(quantity, 26))
+    legend(figure, looks.keys() | keys | _TWO_SIGMA)
     return figure
 
 

@@ -10,8 +10,9 @@ from fastbms.results.statistics import direction
 from fastbms.results.summary import Summary
 from fastbms.results.units import shown
 from fastbms.scenario.loading import point_label
+from fastbms.scenario.scenario import DERIVED, WARNING
 
-HEADLINE_METRICS = ("cost", "peak_reduction_kw", "feedback_rmse", "feedback_error", "feedback_coverage")
+HEADLINE_METRICS = ("cost", "peak_reduction_kw", "unserved_kwh", "feedback_rmse", "feedback_error", "feedback_coverage")
 ROUTINE_COUNTS = (
     *("qp_solves", "qp_presolved", "qp_proxsuite", "qp_other", "qp_retried", "qp_failed", "qp_audited"),
     "qp_audit_largest_difference_a",
@@ -56,6 +57,8 @@ def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
     present = [metric for metric in metrics or HEADLINE_METRICS if any(_row_of(arm, metric) for arm in arms)]
     if absent := [metric for metric in metrics if metric not in present]:
         raise InputError(f"--metric {absent[0]}: no arm has it; choose from {', '.join(arms[0]['metrics'])}")
+    if not metrics and all(_row_of(arm, "unserved_kwh") for arm in arms) and not any(run["has_choice"] for run in runs):
+        present.remove("cost")  # no controller ran, so it judges nothing
     if not metrics and all(_row_of(arm, "feedback_rmse") for arm in arms):  # format 1 has only the norm
         present.remove("feedback_error")
     return present
@@ -64,11 +67,13 @@ def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
 def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Rows:
     """Of finished runs, under a header."""
     metrics, paired = _chosen(runs, metrics), any(len(run["arms"]) > 1 for run in runs)
+    best = any("best_peak_reduction_kw" in run for run in runs)
     one_sweep = len({(run["scenario"], *run["point"]) for run in runs}) == 1 and runs[0]["point"]
     rows = [[*(runs[0]["point"] if one_sweep else ["run"] * (len(runs) > 1)), "arm"]]
     for metric in metrics:
         label = shown(metric).label.removeprefix("feedback ")
         rows[0] += [label, "change (%)"] if paired and direction(metric) else [label]
+        rows[0] += ["best possible (kW)"] * (best and metric == "peak_reduction_kw")
     rows[0].append("failed")
     for run in runs:
         place = [*map(str, run["point"].values())] if one_sweep else [run["file"]] * (len(runs) > 1)
@@ -80,8 +85,13 @@ def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Row
                     row.append(figure(own.get("mean"), ".1f", scale))
                 else:
                     row += [_mean(own, scale)] + [percent_change(own)] * paired
+                row += [figure(run.get("best_peak_reduction_kw"), ".4g")] * (best and metric == "peak_reduction_kw")
             rows.append([*row, f"{arm['failed_trials']:,}"])
     return rows
+
+
+def labelled(note: str) -> str:
+    return note if note.startswith((DERIVED, WARNING)) else f"note: {note}"
 
 
 def remarks(runs: Sequence[Summary]) -> list[str]:
@@ -97,9 +107,10 @@ def remarks(runs: Sequence[Summary]) -> list[str]:
         trouble["qp_failed"] += arm["counts"].get("qp_failed", 0)
     counted = [f"{key.replace('_', ' ')}: {count:,}" for key, count in trouble.items() if count]
     lines.append("; ".join([f"{failed:,} failed trials" + ", left out of every figure" * bool(failed), *counted]) + ".")
+    runs = [run | {"notes": [note for note in run["notes"] if not note.startswith(DERIVED)]} for run in runs]
     shared = [note for note in runs[0]["notes"] if all(note in run["notes"] for run in runs)]
-    lines += [f"note: {note}" for note in shared]
+    lines += map(labelled, shared)
     for run in runs:
         place = point_label(run["point"]) or run["file"]
-        lines += [f"note at {place}: {note}" for note in run["notes"] if note not in shared]
+        lines += [f"at {place}, {labelled(note)}" for note in run["notes"] if note not in shared]
     return lines

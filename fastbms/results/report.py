@@ -5,7 +5,15 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from fastbms.results.comparison import ROUTINE_COUNTS, comparison_rows, figure, percent_change, remarks, with_interval
+from fastbms.results.comparison import (
+    ROUTINE_COUNTS,
+    comparison_rows,
+    figure,
+    labelled,
+    percent_change,
+    remarks,
+    with_interval,
+)
 from fastbms.results.layouts import Rows, aligned, csv_text, known, plain_table
 from fastbms.results.statistics import TRIALS_FOR_INTERVAL
 from fastbms.results.summary import FIGURES, Summary
@@ -85,6 +93,8 @@ def _means(run: Summary) -> list[str]:
         changes = (with_interval(row, "change", "+#.3g", scale), percent_change(row))
         mean, wins = with_interval(row, "mean", scale=scale), figure(row.get("win_share"), ".0%")
         rows.append((_named(metric), arm, mean, *changes, wins))
+        if metric == "peak_reduction_kw" and "best_peak_reduction_kw" in run and arm == list(run["arms"])[-1]:
+            rows.append((metric, "best possible", figure(run["best_peak_reduction_kw"], "#.4g"), "", "", ""))
     return aligned(rows)
 
 
@@ -109,7 +119,7 @@ def _run_text(run: Summary) -> str:
     where = f" at {point_label(run['point'])}" if run["point"] else ""
     lines = [f"{run['file']}: {run['scenario']}{where}, {run['trials']:,} trials per arm", ""]
     lines += [*_means(run), "", *_tails(run), "", *(_health(name, arm) for name, arm in run["arms"].items())]
-    return "\n".join(lines + [f"note: {note}" for note in run["notes"]])
+    return "\n".join(lines + list(map(labelled, run["notes"])))
 
 
 def as_text(summaries: Sequence[Summary]) -> str:

@@ -23,6 +23,7 @@ _FIRST_METRICS = (
     "covariance_trace",
     "overshoot",
     "peak_reduction_kw",
+    "unserved_kwh",
     "cycles",
     "feedback_rmse",
     "feedback_max_error",

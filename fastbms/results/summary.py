@@ -23,7 +23,7 @@ FIGURES = (
     ),
     *("trials", "win_share", "best_share", "trials_for_mean", "trials_for_change"),
 )
-_RISK_METRICS = ("cost", "tracking_cost", "overshoot", "peak_reduction_kw")
+_RISK_METRICS = ("cost", "tracking_cost", "overshoot", "peak_reduction_kw", "unserved_kwh")
 _USE_CORRELATION = ("ekf", "ukf", "truth")
 
 
@@ -57,6 +57,8 @@ def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[s
 def _notes(result: Result) -> list[str]:
     settings, notes = result.scenario.settings, list(result.scenario.notes)
     used = dict.fromkeys(name for arm in settings.arms.values() for name in settings.estimators_of(arm))
+    if not settings.has_choice and len({arm.controller for arm in settings.arms.values()}) > 1:
+        notes.append("one string under a command leaves nothing to decide, so the arms' controllers make no difference")
     if settings.warm_up_steps:
         notes.append(f"the first {settings.warm_up_steps:,} steps are left out of every metric")
     if any(view.settings.initial.correlation > 0 for view in map(result.scenario.assumed_by, result.arms)):
@@ -66,6 +68,14 @@ def _notes(result: Result) -> list[str]:
             if name not in _USE_CORRELATION
         ]
     return notes
+
+
+def _best_possible(result: Result) -> Summary:
+    scenario = result.scenario
+    if scenario.lowest_peak_kw is None or scenario.load_kw is None:
+        return {}
+    peak = float(scenario.load_kw[scenario.settings.warm_up_steps :].max())
+    return {"best_peak_reduction_kw": max(peak - scenario.lowest_peak_kw, 0.0)}
 
 
 def summarise(result: Result, precision: float = 0.01, brief: bool = False) -> Summary:
@@ -97,7 +107,9 @@ def summarise(result: Result, precision: float = 0.01, brief: bool = False) -> S
         "trials": result.trials,
         "baseline": result.arms[0],
         "precision": precision,
+        "has_choice": result.scenario.settings.has_choice,
         "versions": json.loads(stored_texts(result)["versions"]),
+        **_best_possible(result),
         "notes": _notes(result),
         "arms": arms,
     }
@@ -110,6 +122,7 @@ def records(result: Result, precision: float) -> list[Summary]:
         {"file": run["file"], "scenario": run["scenario"], **run["point"], "arm": name}
         | {"controller": arm["controller"], "feedback": arm["feedback"], "metric": metric}
         | {figure: row.get(figure, math.nan) for figure in FIGURES}
+        | {name: value for name, value in run.items() if name.startswith("best_")}
         | {"failed_trials": arm["failed_trials"], **arm["counts"]}
         for name, arm in run["arms"].items()
         for metric, row in arm["metrics"].items()

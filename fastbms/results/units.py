@@ -20,6 +20,7 @@ _METRICS = {
     "overshoot": Shown("overshoot", "%", 100),
     "cycles": Shown("cycles", "per cell"),
     "peak_reduction_kw": Shown("peak reduction", "kW"),
+    "unserved_kwh": Shown("unserved", "kWh"),
 }
 _ESTIMATOR_METRICS = {
     "_rmse": Shown("RMSE", "% SOC", 100),

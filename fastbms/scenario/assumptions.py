@@ -8,7 +8,7 @@ from fastbms.scenario.validation import validate
 from fastbms.settings import Arm, CellGroup, Settings
 
 _POLICY_KEYS = ("horizon", "solver", "cost", "noise", "initial", "ukf", "mhe")
-_PLANT_KEYS = ("count", "capacity_spread", "resistance_spread", "current_bias_a", "current_bias_spread_a")
+_PLANT_KEYS = ("count", "series", "capacity_spread", "resistance_spread", "current_bias_a", "current_bias_spread_a")
 
 
 def _check_key(key: str) -> None:
@@ -29,7 +29,7 @@ def _check_key(key: str) -> None:
 
 def _check_limits(index: int, true: CellGroup, assumed: CellGroup) -> None:
     """The plant carries whatever it is given, so a wider limit would be a gift to the arm."""
-    for key, sign in (("current_min_a", -1), ("current_max_a", 1)):
+    for key, sign in (("current_min_a", -1), ("current_max_a", 1), ("bleed_a", 1)):
         if sign * getattr(assumed, key) > sign * getattr(true, key):
             raise InputError(
                 f"cells.{index}.{key}: an arm may narrow the limit of {getattr(true, key):g} A, not widen it"

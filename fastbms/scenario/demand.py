@@ -1,27 +1,38 @@
-"""From the [reference] table to a stored-energy target for each step."""
+"""From the [reference] table to what the pack is asked for in each step."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.settings import Constant, Profile, Settings, Shaving, Sine, SyntheticProfile, Targets
+from fastbms.battery.curves import Curve
+from fastbms.battery.energy import is_absolute
+from fastbms.battery.store import store_of
+from fastbms.errors import InputError
+from fastbms.scenario import synthetic
+from fastbms.settings import (
+    Constant,
+    CurrentCommand,
+    PeakShaving,
+    PowerCommand,
+    Profile,
+    Settings,
+    Shaving,
+    Sine,
+    SyntheticProfile,
+    Targets,
+)  # fmt: skip
+
+FromSeries = Profile | PeakShaving | PowerCommand | CurrentCommand
 
 
 class Demand(NamedTuple):
-    reference: Floats
+    reference: Floats  # stored energy. Under a command, where the nominal pack would go
     load_kw: Floats | None
     notes: list[str]
-
-
-def synthetic_load(hours: Floats, peak_kw: float) -> Floats:
-    """A made-up office and workshop: two humps on each working day, and quiet weekends. Hour 0 is Monday 00:00."""
-    day, clock = np.divmod(hours, 24)
-    activity = np.array([0.90, 1.00, 0.85, 0.95, 0.80, 0.30, 0.20])[day.astype(int) % 7]
-    humps = 0.85 * np.exp(-(((clock - 10) / 2.5) ** 2)) + np.exp(-(((clock - 16) / 2.8) ** 2))
-    load = 0.45 + 0.55 * activity * humps + 0.015 * np.sin(2.9 * hours) + 0.01 * np.sin(7.3 * hours)
-    return peak_kw * load / load.max()
+    command: Floats | None = None
 
 
 def moving_mean(values: Floats, width: int) -> Floats:
@@ -32,14 +43,9 @@ def moving_mean(values: Floats, width: int) -> Floats:
     return (sums[first + width] - sums[first]) / width
 
 
-def _shave(load: Floats, shaving: Shaving, settings: Settings, notes: list[str]) -> Demand:
+def _smooth(load: Floats, shaving: Shaving, settings: Settings, notes: list[str]) -> Demand:
     """Charge by what the load lacks to its moving mean, scaled down until the stored energy fits the band."""
-    groups, hours = settings.cells, settings.step_hours
-    capacity = settings.full_energy
-    start = sum(
-        group.count * group.energy * (settings.initial.soc if group.initial.soc is None else group.initial.soc)
-        for group in groups
-    )
+    hours, capacity, start = settings.step_hours, settings.full_energy, settings.initial_energy
     low, high = (capacity * edge for edge in shaving.soc_band)
     shortfall = moving_mean(load, round(shaving.smoothing_hours / hours)) - load
     swing = np.append(0, np.cumsum(shortfall * hours))
@@ -47,13 +53,51 @@ def _shave(load: Floats, shaving: Shaving, settings: Settings, notes: list[str])
     schedule = share * swing + np.clip(start, low - share * swing.min(), high - share * swing.max())
     notes.append(
         f"the schedule takes out {share:.0%} of the load's swing, and would lower its peak from {load.max():.4g} "
-        f"to {(load + share * shortfall).max():.4g} kW with a pack of {capacity:.4g} kWh"
+        f"to {(load + share * shortfall).max():.4g} kW with a pack of {capacity:.4g} kWh. It smooths the load; "
+        'kind = "peak-shaving" finds the lowest peak'
     )
     if abs(schedule[0] - start) > 0.02 * capacity:
         notes.append(
             f"the pack starts off the schedule; initial.soc = {schedule[0] / capacity:.2f} would start it on it"
         )
     return Demand(np.pad(schedule, (0, settings.horizon - 1), mode="edge"), load, notes)
+
+
+def _shave(load: Floats, shaving: PeakShaving, settings: Settings, curves: Sequence[Curve], notes: list[str]) -> Demand:
+    """The command is the headroom below the lowest peak."""
+    from fastbms.scenario.peak_shaving import Band, plan
+
+    store, start = store_of(settings, curves), settings.initial_energy / settings.full_energy
+    low, high = max(shaving.soc_band[0], store.soc_low), min(shaving.soc_band[1], store.soc_high)
+    if low >= high:
+        raise InputError(
+            f"reference.soc_band: it lies outside the cells' limits, {store.soc_low:.3g} to {store.soc_high:.3g}"
+        )
+    if not low - 1e-9 <= start <= high + 1e-9:
+        notes.append(f"the pack starts at {start:.3g}, outside soc_band, so the band is widened to there")
+    schedule = plan(load, settings.step_hours, store, Band(min(low, start), start, max(high, start)))
+    notes.append(
+        f"at best this pack lowers the peak from {load.max():.5g} to {schedule.peak:.5g} kW. "
+        "That plan, and every arm, knows the whole load in advance"
+    )
+    if schedule.merged_steps > 1:
+        notes.append(
+            f"the plan takes the highest load of each {schedule.merged_steps} steps, so it errs on the safe side"
+        )
+    reference = np.pad(store.full * store.soc_at(schedule.energy), (0, settings.horizon - 1), mode="edge")
+    return Demand(reference, load, notes, schedule.peak - load)
+
+
+def stored_by_command(settings: Settings, curves: Sequence[Curve], command: Floats) -> Floats:
+    """The nominal pack's stored energy before each of these commands and after the last, with no limits."""
+    groups, hours, start = settings.cells, settings.step_hours, settings.initial_energy
+    if settings.reference.kind == "current":
+        per_amp_hour = settings.full_energy / sum(group.count * group.capacity_ah for group in groups)
+        stored = np.where(command > 0, np.mean([group.efficiency for group in groups]), 1) * command
+        return start + np.append(0, np.cumsum(per_amp_hour * hours * stored))
+    store = store_of(settings, curves)
+    gained = np.append(0, np.cumsum(hours * store.stored_power(command)))
+    return store.full * store.soc_at(store.energy_at(start / store.full) + gained)
 
 
 def endless_reference(settings: Settings, k: Integers) -> Floats | None:
@@ -64,28 +108,66 @@ def endless_reference(settings: Settings, k: Integers) -> Floats | None:
     return np.full(k.size, float(reference.value)) if isinstance(reference, Constant) else None
 
 
-def build_demand(settings: Settings, folder: Path) -> Demand:
-    """The reference for every step and `horizon` more, with the load behind it where there is one."""
-    reference = settings.reference
-    formula = endless_reference(settings, np.arange(1, settings.steps + settings.horizon + 1))
-    if formula is not None:
-        return Demand(formula, None, [])
-    if isinstance(reference, SyntheticProfile):
-        load = synthetic_load((np.arange(settings.steps) + 0.5) * settings.step_hours, reference.peak_kw)
-        return _shave(load, reference, settings, ["the load is synthetic, not measured"])
+def read_series(reference: FromSeries, steps: int | None, step_hours: float, folder: Path) -> tuple[Floats, list[str]]:
+    """A load or a command, as its mean over each step. Without `steps`, all that the file holds."""
+    scale = 1.0 if isinstance(reference, Profile) else reference.scale
+    if not isinstance(reference, Profile) and reference.file in synthetic.DUTIES:
+        values = synthetic.duty(reference.file, steps or Settings.model_fields["steps"].default, step_hours)
+        return scale * values, [f"{reference.file} is made up, not measured"]
 
     from fastbms.tables.load import read_load
     from fastbms.tables.table import option_names
-    from fastbms.tables.targets import read_targets
 
-    assert isinstance(reference, Targets | Profile)
-    path = user_path(reference.file, folder)
-    with option_names(Profile.model_fields, "reference.{}".format):
-        if isinstance(reference, Targets):
+    with option_names(type(reference).model_fields, "reference.{}".format):
+        values, notes = read_load(user_path(reference.file, folder), reference, steps, step_hours)
+    return scale * values, [f"{reference.file}: {note}" for note in notes]
+
+
+def build_demand(
+    settings: Settings, curves: Sequence[Curve], folder: Path, series: tuple[Floats, list[str]] | None
+) -> Demand:
+    """The reference for every step and `horizon` more. `series` is from `read_series`, for the kinds that have one."""
+    reference = settings.reference
+    if (formula := endless_reference(settings, np.arange(1, settings.steps + settings.horizon + 1))) is not None:
+        return Demand(formula, None, [])
+    if isinstance(reference, SyntheticProfile):
+        load = synthetic.site_load((np.arange(settings.steps) + 0.5) * settings.step_hours)
+        return _smooth(
+            reference.peak_kw * load / load.max(), reference, settings, ["the load is synthetic, not measured"]
+        )
+    if isinstance(reference, Targets):
+        from fastbms.tables.table import option_names
+        from fastbms.tables.targets import read_targets
+
+        with option_names(Targets.model_fields, "reference.{}".format):
+            path = user_path(reference.file, folder)
             targets, notes = read_targets(path, reference, settings.steps, settings.horizon, settings.step_hours)
-            return Demand(targets, None, [f"{reference.file}: {note}" for note in notes])
-        load, notes = read_load(path, reference, settings.steps, settings.step_hours)
-    return _shave(load, reference, settings, [f"{reference.file}: {note}" for note in notes])
+        return Demand(targets, None, [f"{reference.file}: {note}" for note in notes])
+    assert series is not None
+    values, notes = series[0], list(series[1])
+    if isinstance(reference, Profile):
+        return _smooth(values, reference, settings, notes)
+    if isinstance(reference, PeakShaving):
+        return _shave(values, reference, settings, curves, notes)
+    command = -values if getattr(reference, "positive", "") == "discharge" else values
+    stored = stored_by_command(settings, curves, command)
+    return Demand(np.pad(stored, (0, settings.horizon - 1), mode="edge"), None, notes, command)
+
+
+def require_absolute(settings: Settings, curves: Sequence[Curve]) -> None:
+    """Power and voltage limits mean nothing on a curve that starts from zero, or lies outside those limits."""
+    for index, (group, curve) in enumerate(zip(settings.cells, curves, strict=True)):
+        if settings.commanded and not is_absolute(curve):
+            raise InputError(
+                f"cells.{index}.ocv: a {settings.reference.kind} reference needs a curve in absolute volts, and this "
+                'one gives volts above the empty cell. Use "lfp", "nmc" or a measured table'
+            )
+        low, high = group.resting_voltage_limits
+        if group.has_voltage_limits and (low >= curve(1.0) or high <= curve(0.0)):
+            raise InputError(
+                f"cells.{index}: its voltage limits lie outside its curve, which runs from {curve(0.0):.3g} to "
+                f"{curve(1.0):.3g} V. They are for one cell, in volts"
+            )
 
 
 def user_path(written: str, folder: Path) -> Path:

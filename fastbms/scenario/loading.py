@@ -1,4 +1,4 @@
-"""Validates a scenario or each point of its sweep, and reads the files they name."""
+"""Loads a scenario with some keys set anew, or each point of its sweep."""
 
 import contextlib
 import itertools
@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fastbms.battery.curves import Curve
 from fastbms.errors import InputError, prefixed
-from fastbms.scenario.assumptions import assumed_settings, shadowed
-from fastbms.scenario.curves import read_curve
-from fastbms.scenario.demand import Demand, build_demand
 from fastbms.scenario.keys import join_key, split_key, with_values
+from fastbms.scenario.resolver import Resolver
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike, Source, open_source
-from fastbms.scenario.validation import REFERENCES, validate
+from fastbms.scenario.validation import REFERENCES
 from fastbms.settings import Settings
 
 MAX_POINTS = 10_000
+_NO_BEARING_ON_DEFAULTS = ("arms", "trials", "seed", "estimators", "traces", "warm_up_steps", "solver")
 _DEFAULT_TABLES = {"arms": {name: arm.model_dump() for name, arm in Settings.model_fields["arms"].default.items()}}
 
 
@@ -34,81 +32,32 @@ def _plain(value: Any) -> Any:
     return value.__fspath__() if hasattr(value, "__fspath__") else value
 
 
+def _without_derived(source: Source, values: Mapping[str, Any]) -> dict[str, Any]:
+    """A loaded scenario's keys as they were given, if these values could change what was derived from them."""
+    data = _plain(source.data)
+    if source.stored and any(split_key(key)[0] not in _NO_BEARING_ON_DEFAULTS for key in values):
+        for key in source.stored.derived:
+            *tables, last = split_key(key)
+            node = data
+            for table in tables:
+                node = node[int(table) if isinstance(node, list) else table]
+            del node[last]
+    return data
+
+
 def _changed(data: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """A new step replaces the old in either unit, and a new kind of reference drops the old kind's keys."""
     changed = with_values(_plain(data), _plain(values), _DEFAULT_TABLES)
+    for key, other in (("step_s", "step_hours"), ("step_hours", "step_s")):
+        if key in values and other not in values:
+            changed.pop(other, None)
     before, after = data.get("reference"), changed.get("reference")
     kind = values.get("reference.kind")
     if isinstance(kind, str) and kind in REFERENCES and isinstance(before, Mapping) and isinstance(after, dict):
-        for key in before.keys() - REFERENCES[kind].model_fields.keys():  # the old kind's keys go with it
+        for key in before.keys() - REFERENCES[kind].model_fields.keys():
             if f"reference.{key}" not in values:
                 after.pop(key, None)
     return changed
-
-
-def _demand_inputs(settings: Settings) -> str:
-    groups = [(group.count, group.energy, group.initial.soc) for group in settings.cells]
-    return repr(
-        (settings.reference, settings.steps, settings.horizon, settings.step_hours, settings.initial.soc, groups)
-    )
-
-
-def _with_horizon(settings: Settings, horizon: int) -> Settings:
-    return settings.model_copy(update={"horizon": horizon})
-
-
-class _Resolver:
-    """Reads each file once, however many groups and points name it."""
-
-    def __init__(self, source: Source) -> None:
-        self._source = source
-        self._curves: dict[str, tuple[Curve, list[str]]] = {}
-        self._demands: dict[str, Demand] = {}
-        if stored := source.stored:
-            for view in (stored, *stored.assumptions.values()):
-                for group, curve in zip(view.settings.cells, view.curves, strict=True):
-                    self._curves.setdefault(repr((group.ocv, group.ocv_table)), (curve, []))
-                key = _demand_inputs(_with_horizon(stored.settings, view.settings.horizon))
-                self._demands[key] = Demand(view.reference, view.load_kw, list(stored.notes))
-
-    def _curves_of(self, settings: Settings, notes: list[str]) -> tuple[Curve, ...]:
-        keys = [repr((group.ocv, group.ocv_table)) for group in settings.cells]
-        for index, (key, group) in enumerate(zip(keys, settings.cells, strict=True)):
-            if key not in self._curves:
-                with prefixed(f"cells.{index}.ocv"):
-                    spell = f"cells.{index}.ocv_table.{{}}".format
-                    curve, points = read_curve(group.ocv, group.ocv_table, self._source.folder, spell)
-                self._curves[key] = curve, [f"{group.ocv}: {remark}" for remark in points.remarks] if points else []
-            notes += self._curves[key][1]
-        return tuple(self._curves[key][0] for key in keys)
-
-    def _demand_of(self, settings: Settings) -> Demand:
-        if (key := _demand_inputs(settings)) not in self._demands:
-            self._demands[key] = build_demand(settings, self._source.folder)
-        return self._demands[key]
-
-    def _assumed_by(self, settings: Settings, arm: str, notes: list[str]) -> Scenario:
-        """Every arm is given the same reference, as far ahead as its own horizon."""
-        assumed, demand = assumed_settings(settings, arm), self._demand_of(settings)
-        notes += shadowed(settings, arm)
-        if assumed.horizon > settings.horizon:
-            demand = self._demand_of(_with_horizon(settings, assumed.horizon))
-        with prefixed(join_key(("arms", arm, "assumes"))):
-            curves = self._curves_of(assumed, notes)
-        reference = demand.reference[: assumed.steps + assumed.horizon]
-        return Scenario(self._source.name, assumed, curves, reference, demand.load_kw)
-
-    def resolve(self, data: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
-        """Validate the keys, and read the files that they name."""
-        settings, notes = validate(data), list[str]()
-        curves = self._curves_of(settings, notes)
-        reference, load, demand_notes = self._demand_of(settings)
-        capacity = settings.full_energy
-        if reference.min() < 0 or reference.max() > capacity * (1 + 1e-9):
-            span = f"{reference.min():.4g} to {reference.max():.4g}"
-            notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")
-        views = {name: self._assumed_by(settings, name, notes) for name, arm in settings.arms.items() if arm.assumes}
-        unique_notes, source = tuple(dict.fromkeys(notes + demand_notes)), self._source
-        return Scenario(source.name, settings, curves, reference, load, unique_notes, point, source.folder, views)
 
 
 def load_scenario(source: ScenarioLike = "paper", overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -120,9 +69,9 @@ def load_scenario(source: ScenarioLike = "paper", overrides: Mapping[str, Any] |
         return source
     opened = open_source(source)
     with prefixed(opened.label):
-        data = _changed(opened.data, overrides or {})
+        data = _changed(_without_derived(opened, overrides or {}), overrides or {})
         data.pop("sweep", None)
-        return _Resolver(opened).resolve(data, {})
+        return Resolver(opened).resolve(data, {})
 
 
 def _axes(table: Any, prefix: tuple[str, ...] = ()) -> dict[tuple[str, ...], list[Any]]:
@@ -145,7 +94,8 @@ def load_sweep(source: ScenarioLike = "paper", overrides: Mapping[str, Any] | No
     opened, overrides = open_source(source), overrides or {}
     with prefixed(opened.label):
         own = {key: value for key, value in overrides.items() if split_key(key)[0] == "sweep"}
-        data = _changed(opened.data, {key: value for key, value in overrides.items() if key not in own})
+        data = _without_derived(opened, overrides)
+        data = _changed(data, {key: value for key, value in overrides.items() if key not in own})
         axes = _axes(data.pop("sweep", {}))
         for key in overrides.keys() - own.keys():
             fixed = split_key(key)
@@ -155,7 +105,7 @@ def load_sweep(source: ScenarioLike = "paper", overrides: Mapping[str, Any] | No
             axes = (axes if inner else {}) | _axes(value, split_key(inner[0]) if len(inner) == 1 else inner)
         if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
             raise InputError(f"sweep: {count:,} points, and the limit is {MAX_POINTS:,}; use fewer values")
-        resolver, scenarios = _Resolver(opened), []
+        resolver, scenarios = Resolver(opened), []
         for values in itertools.product(*axes.values()):
             point = dict(zip(map(join_key, axes), values, strict=True))
             with prefixed(f"at {point_label(point)}") if point else contextlib.nullcontext():

@@ -14,6 +14,9 @@ from fastbms.records import path_name
 from fastbms.scenario.assumptions import assumed_settings
 from fastbms.settings import Settings
 
+# Notes that start with these are shown before a run.
+DERIVED, WARNING = "derived: ", "warning: "
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -28,10 +31,22 @@ class Scenario:
     point: Mapping[str, Any] = field(default_factory=dict)  # its place in a sweep
     folder: Path = Path()  # where its file names start from
     assumptions: Mapping[str, "Scenario"] = field(default_factory=dict)  # by arm, for those that have any
+    command: Floats | None = None  # per step: the pack's A or kW, or under peak shaving the kW left below the peak
+    derived: tuple[str, ...] = ()  # the keys that physical defaults filled in
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, as `load_scenario` takes them."""
         return self.settings.model_dump(mode="json", exclude_none=True)
+
+    @property
+    def has_power(self) -> bool:
+        """Whether its trials keep account of the power from the grid."""
+        return self.command is not None or self.load_kw is not None
+
+    @property
+    def lowest_peak_kw(self) -> float | None:
+        """The best that peak shaving can do."""
+        return None if self.command is None or self.load_kw is None else float(self.command[0] + self.load_kw[0])
 
     def assumed_by(self, arm: str) -> "Scenario":
         """What this arm's policy is built from."""
@@ -39,7 +54,8 @@ class Scenario:
 
     def tables(self) -> dict[str, Floats]:
         """The curves and the demand, named by their path in a result file. An arm adds those that differ for it."""
-        own = {"reference": self.reference} | ({} if self.load_kw is None else {"load_kw": self.load_kw})
+        series = {"reference": self.reference, "load_kw": self.load_kw, "command": self.command}
+        own = {name: values for name, values in series.items() if values is not None}
         for group, curve in enumerate(self.curves):
             own |= {f"ocv/{group}/knots": curve.knots, f"ocv/{group}/coefficients": curve.coefficients}
         tables = {f"inputs/{name}": values for name, values in own.items()}
@@ -51,7 +67,7 @@ class Scenario:
 
     def texts(self) -> dict[str, str]:
         """The rest, named as the root attributes of a result file."""
-        parts = {"scenario": self.to_dict(), "notes": self.notes, "point": dict(self.point)}
+        parts = {"scenario": self.to_dict(), "notes": self.notes, "point": dict(self.point), "derived": self.derived}
         return {"name": self.name} | {name: json.dumps(part, default=str) for name, part in parts.items()}
 
     @classmethod
@@ -68,7 +84,8 @@ class Scenario:
             if arm.assumes
         }
         notes, point = tuple(json.loads(texts["notes"])), json.loads(texts["point"])
-        return replace(_from_tables(texts["name"], settings, tables), notes=notes, point=point, assumptions=assumptions)
+        scenario, derived = _from_tables(texts["name"], settings, tables), tuple(json.loads(texts.get("derived", "[]")))
+        return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived)
 
 
 def _arm_path(arm: str, path: str) -> str:
@@ -86,4 +103,5 @@ def _from_tables(name: str, settings: Settings, tables: Mapping[str, Floats]) ->
     reference = np.array(tables["inputs/reference"], float)
     if reference.shape != (settings.steps + settings.horizon,):
         raise ValueError("the reference does not cover the steps")
-    return Scenario(name, settings, tuple(curves), reference, tables.get("inputs/load_kw"))
+    command = tables["inputs/command"] if settings.commanded else None
+    return Scenario(name, settings, tuple(curves), reference, tables.get("inputs/load_kw"), command=command)

@@ -65,6 +65,6 @@ def read_stored(path: Path) -> tuple[Scenario, dict[str, str]]:
         raise InputError(f"{path}: not a fastbms result, or damaged: it is not an HDF5 file")
     with opened(path) as file:
         _check_format(path, file)
-        texts = {name: str(file.attrs[name]) for name in _TEXTS}
+        texts = {name: str(file.attrs[name]) for name in _TEXTS} | {"derived": str(file.attrs.get("derived", "[]"))}
         tables = {f"inputs/{name}": item[()] for name, item in datasets_in(file["inputs"]).items()}
         return Scenario.restore(texts, tables), texts

@@ -96,11 +96,14 @@ def _explain(error: Mapping[str, Any]) -> str:
 def _size_problems(settings: Settings) -> Iterator[str]:
     """Limits that involve several keys."""
     cells, arms = settings.cell_count, settings.arms.values()
-    variables, joint = cells * settings.horizon, settings.ukf.form == "joint" or settings.initial.correlation > 0
+    variables, joint = (
+        settings.string_count * settings.horizon,
+        settings.ukf.form == "joint" or settings.initial.correlation > 0,
+    )
     if settings.warm_up_steps >= settings.steps:
         yield f"warm_up_steps: it leaves none of the {settings.steps:,} steps to score; lower it"
     if cells > MAX_CELLS:
-        yield f"cells: {cells:,} in all, and the limit is {MAX_CELLS:,}; lower count"
+        yield f"cells: {cells:,} in all, and the limit is {MAX_CELLS:,}; lower count or series"
     if variables > MAX_PLAN_VARIABLES:
         yield f"horizon: cells x horizon is {variables:,}, and the limit is {MAX_PLAN_VARIABLES:,}; lower one"
     if cells > MAX_FULL_COVARIANCE_CELLS:
@@ -117,7 +120,7 @@ def _size_problems(settings: Settings) -> Iterator[str]:
         key = join_key(("arms", name))
         if arm.covariance_constraint and arm.controller != "dual":
             yield f'{key}.covariance_constraint: only controller = "dual" has it; remove it'
-        if arm.covariance_constraint and variables > MAX_CONSTRAINED_VARIABLES:
+        if arm.covariance_constraint and cells * settings.horizon > MAX_CONSTRAINED_VARIABLES:
             yield f"{key}.covariance_constraint: limited to {MAX_CONSTRAINED_VARIABLES:,} cells x horizon; lower one"
     per_trace = settings.steps * sum(map(settings.traced_values, arms))
     if min(settings.traces, settings.trials) * per_trace > MAX_TRACE_VALUES:
@@ -125,10 +128,17 @@ def _size_problems(settings: Settings) -> Iterator[str]:
         yield f"traces: they would pass the limit of {MAX_TRACE_VALUES:,} values; set it to {most} or less"
 
 
-def validate(data: Mapping[str, Any]) -> Settings:
+def validate(data: Mapping[str, Any], sizes: bool = True) -> Settings:
+    """Without `sizes`, only key by key, since defaults that are still to be derived could change the rest."""
+    if "step_s" in data and "step_hours" in data:
+        raise InputError("step_s and step_hours say the same thing; give only one")
     try:
         settings = Settings.model_validate(data)
-        problems = list(_size_problems(settings))
+        if settings.step_s:
+            settings = settings.model_copy(update={"step_hours": settings.step_s / 3600, "step_s": None})
+        if settings.commanded and "defaults" not in data:
+            settings = settings.model_copy(update={"defaults": "physical"})
+        problems = list(_size_problems(settings)) if sizes else []
     except ValidationError as error:
         problems = [_explain(each) for each in error.errors()]
     if problems:

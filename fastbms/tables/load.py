@@ -1,4 +1,4 @@
-"""Reads a load profile, and resamples a window of it to the scenario's steps."""
+"""Reads a load profile or a command, and resamples a window of it to the scenario's steps."""
 
 import re
 from datetime import datetime
@@ -8,36 +8,50 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.settings import Profile
+from fastbms.settings import MAX_STEPS, CurrentCommand, PeakShaving, PowerCommand, Profile
 from fastbms.tables.table import Column, Table, listed, read_table
 from fastbms.tables.timestamps import Times, read_times, time_columns
 
 _LOAD = r"load|demand|consum|usage|power|verbrauch|leistung|\blast\b|import"
 _NOT_LOAD = r"\bpv\b|solar|\bgen|export|price|cost|temp|reactive|kvar|factor"
 _UNIT = r"(?<![a-z])([km]?)w ?(h?)(?![a-z])"
-_KILOWATTS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}
+_CURRENT, _CURRENT_UNIT = r"current|\bstrom|\bamp|^i\b", r"(?<![a-z])([km]?)(?:a|amps?|amperes?)(?![a-z])(?! h\b)"
+_SCALES = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "mA": 1e-3, "A": 1.0, "kA": 1e3}  # to kW or A
+
+Options = Profile | PeakShaving | PowerCommand | CurrentCommand
 
 
 class _Series(NamedTuple):
-    """Mean power over intervals. NaN marks a gap."""
+    """Mean power or current over intervals. NaN marks a gap."""
 
     edges: Floats  # seconds
-    kilowatts: Floats
+    means: Floats
 
 
-def _load_column(table: Table, times: list[Column], options: Profile) -> Column:
+def _load_column(table: Table, times: list[Column], options: Options) -> Column:
     if options.column is not None:
         return table.pick(options.column, "column")
     numeric = [column for column in table.numeric if column not in times]
+    what = options.kind if options.kind in ("current", "power") else "load"
     plausible = [column for column in numeric if not column.matches(_NOT_LOAD)]
-    found = [column for column in plausible if column.matches(_LOAD)]
-    found = found or [column for column in plausible if column.matches(_UNIT) or "W" in column.unit] or plausible
+    if options.kind == "current":
+        found = [column for column in plausible if column.matches(_CURRENT)]
+        found = found or [column for column in plausible if column.matches(_CURRENT_UNIT)] or plausible
+    else:
+        found = [column for column in plausible if column.matches(_LOAD)]
+        found = found or [column for column in plausible if column.matches(_UNIT) or "W" in column.unit] or plausible
     if not found:
         others = f"; to use {listed(numeric)}, set {{column}}" if numeric else ""
-        raise table.error(f"it has no column of loads{others}")
+        raise table.error(f"it has no column of {what}s{others}")
     if len(found) > 1:
-        raise table.error(f"several columns could be the load: {listed(found)}. Pick one with {{column}}")
+        raise table.error(f"several columns could be the {what}: {listed(found)}. Pick one with {{column}}")
     return found[0]
+
+
+def _current_unit(table: Table, column: Column) -> str:
+    if len(stated := set(re.findall(_CURRENT_UNIT, column.words))) != 1:
+        raise table.error(f"the file does not give the unit of {column} as a current. Set {{unit}} to mA, A or kA")
+    return stated.pop() + "A"
 
 
 def _unit(table: Table, column: Column) -> str:
@@ -78,16 +92,18 @@ def _series(table: Table, times: Times, column: Column, unit: str, stamps: str) 
     spans = np.append(spans, usual[-1])
     holes = np.flatnonzero(spans > 1.5 * usual)
     spans[holes] = usual[holes]
-    kilowatts = values * _KILOWATTS[unit.removesuffix("h")] * (3600 / spans if unit.endswith("h") else 1)
+    means = values * _SCALES[unit.removesuffix("h")] * (3600 / spans if unit.endswith("h") else 1)
     edges = np.insert(np.append(seconds, seconds[-1] + spans[-1]), holes + 1, seconds[holes] + spans[holes])
-    return _Series(sign * edges[::sign], np.insert(kilowatts, holes + 1, np.nan)[::sign])
+    return _Series(sign * edges[::sign], np.insert(means, holes + 1, np.nan)[::sign])
 
 
 def _start(table: Table, times: Times, series: _Series, start: str | None) -> float:
     if start is None:
-        if np.isnan(series.kilowatts[0]):
+        if np.isnan(series.means[0]):
             table.notes.append("the first rows have no load, so the window starts after them")
-        return float(series.edges[np.isfinite(series.kilowatts).argmax()])
+        return float(series.edges[np.isfinite(series.means).argmax()])
+    if elapsed := re.fullmatch(r"(-?\d+(?:\.\d+)?) ?([sh])", start):
+        return float(elapsed[1]) * (3600 if elapsed[2] == "h" else 1)
     try:
         moment = datetime.fromisoformat(start)
     except ValueError:
@@ -97,7 +113,7 @@ def _start(table: Table, times: Times, series: _Series, start: str | None) -> fl
 
 def _fill_gaps(table: Table, times: Times, series: _Series, start: float, end: float, longest_hours: float) -> Floats:
     """Bridge gaps with straight lines. A long one within the window is refused, with a start that would avoid it."""
-    edges, missing = series.edges, np.isnan(series.kilowatts)
+    edges, missing = series.edges, np.isnan(series.means)
     gaps = edges[np.flatnonzero(np.diff(missing, prepend=False, append=False))].reshape(-1, 2)
     long = np.diff(gaps)[:, 0] > 3600 * longest_hours
     within = (gaps[:, 1] > start) & (gaps[:, 0] < end)
@@ -117,31 +133,47 @@ def _fill_gaps(table: Table, times: Times, series: _Series, start: float, end: f
     if within.any():
         table.notes.append(f"filled {within.sum()} short gaps with straight lines: {named(gaps[within])}")
     centres = (edges[:-1] + edges[1:]) / 2
-    return np.interp(centres, centres[~missing], series.kilowatts[~missing])
+    return np.interp(centres, centres[~missing], series.means[~missing])
 
 
-def read_load(path: Path, options: Profile, steps: int, step_hours: float) -> tuple[Floats, list[str]]:
-    """The mean load in kW over each step, and notes on how the file was read."""
+def _one_row_a_step(table: Table, column: Column, unit: str, steps: int | None, step_hours: float) -> Floats:
+    values = table.numbers(column)[:steps]
+    if np.isnan(values).any():
+        raise table.error(f"{column} has no value here; fill it in", int(np.isnan(values).argmax()))
+    if steps and values.size < steps:
+        raise table.error(f"it has no times, and its rows cover {values.size} of {steps} steps; lower steps")
+    return values * _SCALES[unit.removesuffix("h")] / (step_hours if unit.endswith("h") else 1)
+
+
+def read_load(path: Path, options: Options, steps: int | None, step_hours: float) -> tuple[Floats, list[str]]:
+    """The mean in kW or A over each step, and notes on how the file was read. Without `steps`, to the file's end."""
     table = read_table(path, options.sheet, options.decimal)
-    columns = time_columns(table, options)
-    if not columns:
+    columns, what = time_columns(table, options), options.kind if options.kind in ("current", "power") else "load"
+    if not columns and (what == "load" or len(table.columns) > 1):
         raise table.error(
             f"found no dates or times among {listed(table.columns)}. Name their column with {{time_column}}"
         )
-    times, column = read_times(table, columns, options), _load_column(table, columns, options)
-    unit = options.unit or _unit(table, column)
+    times, column = read_times(table, columns, options) if columns else None, _load_column(table, columns, options)
+    unit = options.unit or (_current_unit if what == "current" else _unit)(table, column)
+    if times is None:
+        notes = [f"{what} from {column} in {unit}; with no times, each row is taken as one step", *table.notes]
+        return _one_row_a_step(table, column, unit, steps, step_hours), notes
     stamps = options.stamps or ("end" if columns[-1].matches(r"\bhe\b|\bend(ing)?\b|\bbis\b") else "start")
     series = _series(table, times, column, unit, stamps)
 
     start = _start(table, times, series, options.start)
+    if steps is None:
+        end = series.edges[np.flatnonzero(np.isfinite(series.means))[-1] + 1]
+        if (steps := max(int((end - start + 1e-3) / (3600 * step_hours)), 1)) > MAX_STEPS:
+            raise table.error(f"it holds {steps:,} steps, and the limit is {MAX_STEPS:,}. Set steps, or a longer step")
     edges = start + 3600 * step_hours * np.arange(steps + 1)
     if start < series.edges[0] or edges[-1] > series.edges[-1] + 1e-3:
         raise table.error(
             f"it runs from {times.spell(series.edges[0])} to {times.spell(series.edges[-1])}, which does not cover "
             f"{steps} steps of {step_hours:g} h from {options.start or 'its start'}. Change {{start}} or lower steps"
         )
-    kilowatts = _fill_gaps(table, times, series, start, edges[-1], options.max_gap_hours)
-    energy = np.append(0, np.cumsum(kilowatts * np.diff(series.edges)))
+    means = _fill_gaps(table, times, series, start, edges[-1], options.max_gap_hours)
+    energy = np.append(0, np.cumsum(means * np.diff(series.edges)))
     load = np.diff(np.interp(edges, series.edges, energy)) / (3600 * step_hours)
     window = f"{times.spell(start)} to {times.spell(edges[-1])}"
-    return load, [f"load from {column} in {unit}, stamped at each interval's {stamps}, {window}", *table.notes]
+    return load, [f"{what} from {column} in {unit}, stamped at each interval's {stamps}, {window}", *table.notes]

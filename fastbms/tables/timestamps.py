@@ -31,6 +31,8 @@ class Times(NamedTuple):
     columns: list[Column]
 
     def spell(self, seconds: float) -> str:
+        if self.columns[0].holds_numbers and self.seconds.max() < 1e8:  # elapsed time, with no date behind it
+            return f"{seconds:g} s" if abs(seconds) < 7200 else f"{seconds / 3600:g} h"
         return (_EPOCH + timedelta(seconds=seconds)).astimezone(self.zone).strftime("%Y-%m-%d %H:%M")
 
 

@@ -53,8 +53,8 @@ def test_cells_differ_from_trial_to_trial_as_asked():
     pack = pack_of(scenario(cells=[cell], initial={"soc": 0.5, "variance": 0.004, "correlation": 0.6}))
     plant, current = Plant(pack, Noise(0, 0, 40_000, 2).at_start()), np.full((2, 40_000), 0.2)
     np.testing.assert_allclose(np.cov(plant.soc), pack.initial_covariance(), rtol=0.04)
-    flowing = plant.true_current(current)
-    plant.move(current, np.zeros((2, 2, 40_000)))
+    flowing = current - plant.bias
+    plant.move(flowing, np.zeros((2, 2, 40_000)))
     resistance = (plant.voltage - plant.soc) / flowing
     for values, mean, deviation in [(1 / plant.gain, 2.2, 0.22), (flowing, 0.15, 0.02), (resistance, 0.1, 0.02)]:
         np.testing.assert_allclose((values.mean(), values.std()), (mean, deviation), rtol=0.02)

@@ -57,8 +57,12 @@ def test_metrics_and_totals_follow_from_the_traces(monkeypatch, warm_up, span):
 
 
 def test_the_peak_reduction_follows_from_the_currents():
-    result = run("lfp-site", {"cells.0.current_bias_spread_a": 0, "cells.0.efficiency": 0.9}, trials=4, steps=96)
-    load, power = result.scenario.load_kw, result.trace("dual", "current").sum(axis=2) * 26.9 / 280
+    lossless = ("current_bias_spread_a", "resistance_ohm", "rc_resistance_ohm", "hysteresis_v")
+    result = run(
+        "lfp-site", {f"cells.0.{key}": 0 for key in lossless} | {"cells.0.efficiency": 0.9}, trials=4, steps=96
+    )
+    load, current = result.scenario.load_kw, result.trace("dual", "current")
+    power = np.where(current > 0, current, 0.9 * current).sum(axis=2) * 26.9 / 280
     np.testing.assert_allclose(
         result.values("dual", "peak_reduction_kw"), load.max() - (load + power).max(axis=1), atol=1e-9
     )
@@ -83,6 +87,7 @@ def test_arms_and_points_share_their_noise():
         ("paper", {"solver": "proxqp", "steps": 15}),
         ("paper", {"cells.*.count": 10, "reference.mean": 16, "steps": 8, "estimators": []}),
         ("lfp-site", {"steps": 30}),
+        ("home-battery", {"steps": 300, "cells.0.count": 9, "cells.0.series": 2, "reference.kind": "peak-shaving"}),
     ],
 )
 def test_a_trial_is_the_same_to_the_bit_in_any_batch(name, overrides):

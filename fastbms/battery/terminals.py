@@ -1,0 +1,218 @@
+"""A pack as its converters see it: what each string may carry over one step, and at what voltage.
+
+Over a step, a string's mean voltage is taken as a line in its current, V = volts + ohms I. The plant works it out from
+the true cells, and the policy from its estimates, with the same kernels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.circuit import circuit_parts
+from fastbms.battery.energy import power_scale, soc_range
+from fastbms.battery.pack import Pack, per_string
+from fastbms.compiled.jit import fixed_types, inline, kernel
+from fastbms.compiled.lanes import fill
+from fastbms.compiled.maths import clip, larger, smaller
+
+_SMALL_MOVE = 0.002  # of SOC in a step; up to this, the OCV along it is close enough to its tangent
+
+
+class Strings(NamedTuple):
+    """One value per string."""
+
+    current_min: Floats
+    current_max: Floats
+    soc_low: Floats
+    soc_high: Floats
+    volts_low: Floats
+    volts_high: Floats
+    rc_left_at_end: Floats  # the share of the RC voltage that outlasts the step
+    rc_left_in_mean: Floats
+    ohms_at_end: Floats
+    ohms_in_mean: Floats
+    discharge_share: Floats  # of the current that the gain would give for a change in SOC
+    power_scale: Floats
+    converter_efficiency: Floats
+
+
+class Rows(NamedTuple):
+    """The cells that are looked at. String s has rows first[s] to first[s + 1]. The rest are [rows, trials]."""
+
+    first: Integers
+    weight: Floats  # [rows]: for how many cells each counts in the string's voltage
+    soc: Floats
+    ocv: Floats
+    slope: Floats
+    rc: Floats
+    hysteresis: Floats
+    gain: Floats
+    resistance_factor: Floats
+
+
+class Offer(NamedTuple):
+    """[strings, trials] each. Zero always lies between `low` and `high`."""
+
+    low: Floats
+    high: Floats
+    volts: Floats
+    ohms: Floats
+
+
+@kernel
+def _survey(strings: Strings, rows: Rows, tangent: float, offer: Offer) -> None:
+    """The tightest of each cell's limits: on its SOC after the step, and on its voltage at the present OCV.
+
+    The SOC limits include where the OCV itself meets a voltage limit. So a voltage passes its limit by no more than
+    the OCV moves in the step, and the next step takes that back.
+    """
+    for s in range(len(offer.low)):
+        low, high, volts, ohms = offer.low[s], offer.high[s], offer.volts[s], offer.ohms[s]
+        soc_low, soc_high, share = strings.soc_low[s], strings.soc_high[s], strings.discharge_share[s]
+        volts_low, volts_high, left = strings.volts_low[s], strings.volts_high[s], strings.rc_left_at_end[s]
+        at_end, in_mean, mean_left = (
+            larger(strings.ohms_at_end[s], 1e-12),
+            strings.ohms_in_mean[s],
+            strings.rc_left_in_mean[s],
+        )
+        fill(low, strings.current_min[s])
+        fill(high, strings.current_max[s])
+        fill(volts, 0.0)
+        fill(ohms, 0.0)
+        for row in range(rows.first[s], rows.first[s + 1]):
+            weight, soc, ocv, rc, gain = rows.weight[row], rows.soc[row], rows.ocv[row], rows.rc[row], rows.gain[row]
+            factor, hysteresis, slope = rows.resistance_factor[row], rows.hysteresis[row], rows.slope[row]
+            for lane in range(low.size):
+                per_soc, per_volt, rest = 1.0 / gain[lane], 1.0 / (at_end * factor[lane]), ocv[lane] + left * rc[lane]
+                high[lane] = smaller(
+                    high[lane], smaller((soc_high - soc[lane]) * per_soc, (volts_high - rest) * per_volt)
+                )
+                down = larger((soc_low - soc[lane]) * per_soc * share, (volts_low - rest) * per_volt)
+                low[lane] = larger(low[lane], down)
+            for lane in range(low.size):
+                volts[lane] += weight * (ocv[lane] + mean_left * rc[lane] + hysteresis[lane])
+                ohms[lane] += weight * (in_mean * factor[lane] + tangent * slope[lane] * gain[lane])
+        for lane in range(low.size):
+            most_power = -0.5 * volts[lane] / larger(ohms[lane], 1e-300)  # a larger current would give less
+            low[lane], high[lane] = smaller(larger(low[lane], most_power), 0.0), larger(high[lane], 0.0)
+
+
+@inline
+def _grid_power(strings: Strings, offer: Offer, s: int, lane: int, current: float) -> tuple[float, float]:
+    """What a string takes from the grid, and the slope of that in its current."""
+    efficiency, drop = strings.converter_efficiency[s], offer.ohms[s, lane] * current
+    scale = strings.power_scale[s] * (1.0 / efficiency if current > 0.0 else efficiency)
+    return scale * current * (offer.volts[s, lane] + drop), scale * (offer.volts[s, lane] + 2.0 * drop)
+
+
+@inline
+def _shifted(strings: Strings, offer: Offer, preferred: Floats, s: int, lane: int, shift: float) -> float:
+    low, high = offer.low[s, lane], offer.high[s, lane]
+    return clip(
+        clip(preferred[s, lane], low, high) + shift * (strings.current_max[s] - strings.current_min[s]), low, high
+    )
+
+
+@inline
+def _total(
+    strings: Strings, offer: Offer, preferred: Floats, by_power: bool, lane: int, shift: float
+) -> tuple[float, float]:
+    """The pack's power or current after this shift, and its slope in the shift."""
+    total = rate = 0.0
+    for s in range(len(preferred)):
+        current = _shifted(strings, offer, preferred, s, lane, shift)
+        value, slope = _grid_power(strings, offer, s, lane, current) if by_power else (current, 1.0)
+        total += value
+        if offer.low[s, lane] < current < offer.high[s, lane]:
+            rate += slope * (strings.current_max[s] - strings.current_min[s])
+    return total, rate
+
+
+@kernel
+def _share(
+    strings: Strings, offer: Offer, preferred: Floats, by_power: bool, command: Floats, current: Floats, missed: Floats
+) -> None:
+    """Shift every string's preferred current by one share of its range, within its limits, to meet the command.
+
+    The total rises with the shift, so Newton's method runs inside a bracket that always holds the answer.
+    `missed` is the command less the nearest that the limits allow, and otherwise exactly zero.
+    """
+    for lane in range(command.size):
+        below, above, shift = -1.0, 1.0, 0.0
+        least, most = (
+            _total(strings, offer, preferred, by_power, lane, below)[0],
+            _total(strings, offer, preferred, by_power, lane, above)[0],
+        )
+        missed[lane] = command[lane] - clip(command[lane], least, most)
+        if not least < command[lane] < most:
+            shift = below if command[lane] <= least else above
+        else:
+            for _ in range(100):
+                total, rate = _total(strings, offer, preferred, by_power, lane, shift)
+                if not abs(total - command[lane]) > 1e-13 * (most - least):
+                    break
+                below, above = (shift, above) if total < command[lane] else (below, shift)
+                shift += (command[lane] - total) / rate
+                shift = shift if below < shift < above else 0.5 * (below + above)
+        for s in range(len(preferred)):
+            current[s, lane] = _shifted(strings, offer, preferred, s, lane, shift)
+
+
+@kernel
+def _pack_power(strings: Strings, offer: Offer, current: Floats, power: Floats, power_per_amp: Floats) -> None:
+    """`power_per_amp` is the mean over the strings, at rest."""
+    fill(power, 0.0)
+    fill(power_per_amp, 0.0)
+    for s in range(len(current)):
+        for lane in range(power.size):
+            power[lane] += _grid_power(strings, offer, s, lane, current[s, lane])[0]
+            power_per_amp[lane] += strings.power_scale[s] * offer.volts[s, lane] / len(current)
+
+
+_call_survey, _call_share, _call_pack_power = fixed_types(_survey), fixed_types(_share), fixed_types(_pack_power)
+
+
+class Terminals:
+    """With `derating`, the limits are the policy's: they include `soc_min`, `soc_max` and the current limits."""
+
+    def __init__(self, pack: Pack, trials: int, derating: bool) -> None:
+        settings, first, parts = pack.settings, pack.first_cell[:-1], circuit_parts(pack)
+        counts = [group.count for group in settings.cells]
+        groups = list(zip(settings.cells, pack.curve_of_group, strict=True))
+        soc_low, soc_high = np.repeat([soc_range(*each) for each in groups], counts, axis=0).T.copy()
+        volts = np.repeat([group.resting_voltage_limits for group in settings.cells], counts, axis=0).T.copy()
+        if derating:
+            soc_low, soc_high = np.maximum(soc_low, pack.soc_min[first]), np.minimum(soc_high, pack.soc_max[first])
+        slack = 0.0 if derating or settings.commanded else 1e9  # a regulated current is off by its sensor's bias
+        self.strings = Strings(
+            current_min=pack.current_min[first] - slack,
+            current_max=pack.current_max[first] + slack,
+            soc_low=soc_low,
+            soc_high=soc_high,
+            volts_low=volts[0],
+            volts_high=volts[1],
+            rc_left_at_end=parts.rc_decay[first],
+            rc_left_in_mean=parts.rc_mean_decay[first],
+            ohms_at_end=(parts.resistance + (1 - parts.rc_decay) * parts.rc_resistance)[first],
+            ohms_in_mean=(parts.resistance + (1 - parts.rc_mean_decay) * parts.rc_resistance)[first],
+            discharge_share=pack.discharge_share[first],
+            power_scale=np.repeat([power_scale(*each) for each in groups], counts),
+            converter_efficiency=per_string(settings, lambda group: group.converter_efficiency),
+        )
+        largest_move = np.max(pack.cells.gain / pack.discharge_share * np.maximum(pack.current_max, -pack.current_min))
+        self.small_steps = bool(largest_move <= _SMALL_MOVE)
+        self.offer = Offer(*np.zeros((4, first.size, trials)))
+        self.missed, self.power_per_amp = np.zeros((2, trials))
+        self._by_power = settings.reference.kind != "current"
+
+    def survey(self, rows: Rows) -> None:
+        _call_survey(self.strings, rows, 0.5 if self.small_steps else 0.0, self.offer)
+
+    def share(self, preferred: Floats, command: Floats, current: Floats) -> None:
+        """Fill `current` [strings, trials] to meet the `command` [trials], and set `missed`."""
+        _call_share(self.strings, self.offer, preferred, self._by_power, command, current, self.missed)
+
+    def power(self, current: Floats, power: Floats) -> None:
+        """Fill `power` [trials] with what the pack takes from the grid, and set `power_per_amp`."""
+        _call_pack_power(self.strings, self.offer, current, power, self.power_per_amp)

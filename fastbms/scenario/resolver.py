@@ -1,0 +1,137 @@
+"""From a scenario's raw keys to all that a trial depends on: defaults derived, files read and demands planned."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.battery.curves import Curve
+from fastbms.errors import prefixed
+from fastbms.scenario import physical
+from fastbms.scenario.assumptions import assumed_settings, shadowed
+from fastbms.scenario.checks import warnings_for
+from fastbms.scenario.curves import read_curve
+from fastbms.scenario.demand import Demand, FromSeries, build_demand, read_series, require_absolute
+from fastbms.scenario.keys import join_key, with_values
+from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
+from fastbms.scenario.sources import Source
+from fastbms.scenario.validation import validate
+from fastbms.settings import Settings
+
+
+def _demand_inputs(settings: Settings) -> str:
+    groups = settings.cells if settings.commanded else [(g.size, g.energy, g.initial.soc) for g in settings.cells]
+    return repr(
+        (settings.reference, settings.steps, settings.horizon, settings.step_hours, settings.initial.soc, groups)
+    )
+
+
+def _series_inputs(settings: Settings, steps: int | None) -> str:
+    options = settings.reference.model_dump(exclude={"soc_band", "smoothing_hours", "positive"})
+    return repr((options, steps, settings.step_hours))
+
+
+def _with_horizon(settings: Settings, horizon: int) -> Settings:
+    return settings.model_copy(update={"horizon": horizon})
+
+
+class Resolver:
+    """Reads each file once, however many groups and points name it. A stored scenario's tables stand in for files."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._curves: dict[str, tuple[Curve, list[str]]] = {}
+        self._series: dict[str, tuple[Floats, list[str]]] = {}
+        self._demands: dict[str, Demand] = {}
+        if source.stored:
+            self._remember(source.stored)
+
+    def _remember(self, stored: Scenario) -> None:
+        settings, reference = stored.settings, stored.settings.reference
+        notes = [note for note in stored.notes if not note.startswith((DERIVED, WARNING, "arm "))]
+        for view in (stored, *stored.assumptions.values()):
+            for group, curve in zip(view.settings.cells, view.curves, strict=True):
+                self._curves.setdefault(repr((group.ocv, group.ocv_table)), (curve, []))
+            key = _demand_inputs(_with_horizon(settings, view.settings.horizon))
+            self._demands[key] = Demand(view.reference, view.load_kw, notes, view.command)
+        if isinstance(reference, FromSeries):
+            values = stored.command if stored.load_kw is None else stored.load_kw
+            assert values is not None
+            sign = -1 if getattr(reference, "positive", "") == "discharge" else 1
+            series = sign * values, [note for note in notes if note.startswith(reference.file)]
+            for steps in (settings.steps, None) if "steps" in stored.derived else (settings.steps,):
+                self._series[_series_inputs(settings, steps)] = series
+
+    def _curves_of(self, settings: Settings, notes: list[str]) -> tuple[Curve, ...]:
+        keys = [repr((group.ocv, group.ocv_table)) for group in settings.cells]
+        for index, (key, group) in enumerate(zip(keys, settings.cells, strict=True)):
+            if key not in self._curves:
+                with prefixed(f"cells.{index}.ocv"):
+                    spell = f"cells.{index}.ocv_table.{{}}".format
+                    curve, points = read_curve(group.ocv, group.ocv_table, self._source.folder, spell)
+                self._curves[key] = curve, [f"{group.ocv}: {remark}" for remark in points.remarks] if points else []
+            notes += self._curves[key][1]
+        curves = tuple(self._curves[key][0] for key in keys)
+        require_absolute(settings, curves)
+        return curves
+
+    def _series_of(self, settings: Settings, steps: int | None) -> tuple[Floats, list[str]] | None:
+        if not isinstance(settings.reference, FromSeries):
+            return None
+        if (key := _series_inputs(settings, steps)) not in self._series:
+            series = read_series(settings.reference, steps, settings.step_hours, self._source.folder)
+            self._series[key] = self._series[_series_inputs(settings, series[0].size)] = series
+        return self._series[key]
+
+    def _demand_of(self, settings: Settings, curves: tuple[Curve, ...]) -> Demand:
+        if (key := _demand_inputs(settings)) not in self._demands:
+            series = self._series_of(settings, settings.steps)
+            self._demands[key] = build_demand(settings, curves, self._source.folder, series)
+        return self._demands[key]
+
+    def _assumed_by(self, scenario: Scenario, arm: str, notes: list[str]) -> Scenario:
+        """Every arm is given the same reference, as far ahead as its own horizon."""
+        settings, assumed = scenario.settings, assumed_settings(scenario.settings, arm)
+        notes += shadowed(settings, arm)
+        reference, more = scenario.reference, max(assumed.horizon - settings.horizon, 0)
+        if more and scenario.load_kw is None and scenario.command is None:
+            reference = self._demand_of(_with_horizon(settings, assumed.horizon), scenario.curves).reference
+        with prefixed(join_key(("arms", arm, "assumes"))):
+            curves = self._curves_of(assumed, notes)
+        reference = np.pad(reference, (0, more), mode="edge")[: assumed.steps + assumed.horizon]
+        return Scenario(scenario.name, assumed, curves, reference, scenario.load_kw, command=scenario.command)
+
+    def _derived(self, data: Mapping[str, Any], settings: Settings, curves: tuple[Curve, ...]) -> dict[str, Any]:
+        """The values of the keys that physical defaults fill in."""
+        values = physical.pack_values(settings, curves)
+        if "steps" not in data and (series := self._series_of(settings, None)):
+            values["steps"] = series[0].size
+        return values | physical.study_values(validate(with_values(data, values, {}), sizes=False))
+
+    def resolve(self, data: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
+        """Raises InputError for the first thing that is wrong."""
+        settings, notes, derived = validate(data, sizes=False), list[str](), {}
+        curves = self._curves_of(settings, notes)
+        if settings.defaults == "physical" and (derived := self._derived(data, settings, curves)):
+            notes.append(
+                DERIVED
+                + ", ".join(
+                    f"{key} = {value:.4g}" if key != "steps" else f"steps = {value}" for key, value in derived.items()
+                )
+            )
+        settings, source = validate(with_values(data, derived, {})), self._source
+        reference, load, demand_notes, command = self._demand_of(settings, curves)
+        capacity = settings.full_energy
+        if command is None and (reference.min() < 0 or reference.max() > capacity * (1 + 1e-9)):
+            span = f"{reference.min():.4g} to {reference.max():.4g}"
+            notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")
+        scenario = Scenario(
+            source.name, settings, curves, reference, load, point=point, folder=source.folder, command=command,
+            derived=tuple(derived),
+        )  # fmt: skip
+        views = {name: self._assumed_by(scenario, name, notes) for name, arm in settings.arms.items() if arm.assumes}
+        scenario = replace(scenario, assumptions=views)
+        notes += demand_notes + [WARNING + each for each in warnings_for(scenario)]
+        return replace(scenario, notes=tuple(dict.fromkeys(notes)))
