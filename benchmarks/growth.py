@@ -66,7 +66,7 @@ def with_size(rounds: int) -> dict[str, Any]:
 
 
 def with_strings(rounds: int) -> dict[str, float]:
-    """Nanoseconds per cell and step: the paper's `dual` with the EKF, and ten minutes of `ev-pack` at several lengths."""
+    """Nanoseconds per cell and step: the paper's `dual` with the EKF, and ten minutes of ever longer `ev-pack`s."""
     timers, sizes = {"paper": loop_timer(paper(), 2400)}, {"paper": 9}
     for cells in (96, 1000, 10_000):
         pack = {"cells.0.series": cells, "reference.scale": 70 * cells / 96, "steps": 600, "traces": 0}

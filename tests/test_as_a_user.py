@@ -37,9 +37,9 @@ def test_the_tutorial_reaches_its_conclusion(cli, tmp_path):
         if line[0] == "fastbms":
             cli(*line[1:])
     result = fastbms.load_result("runs/site.h5")
-    filtered, probed = (fastbms.compare(result, arm, metric="tracking_cost").percent for arm in ("bayes", "dual"))
-    assert filtered.high < -5
-    assert abs(probed.value) < 1
+    best = result.scenario.load_kw.max() - result.scenario.lowest_peak_kw
+    assert 0.97 * best < result.values("ekf", "peak_reduction_kw").mean() < best
+    assert abs(fastbms.compare(result, "dual", metric="peak_reduction_kw").percent.value) < 0.1
     assert fastbms.compare(result, "bayes", metric="peak_reduction_kw").change.low > 0
     assert (tmp_path / "figures" / "load.png").exists()
 

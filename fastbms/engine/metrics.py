@@ -98,6 +98,14 @@ def _add_occupancy(soc: Floats, group_of_cell: Integers, counts: Integers, bins:
 
 
 @kernel
+def _add_breach(soc: Floats, soc_min: Floats, soc_max: Floats, largest: Floats) -> None:
+    for cell in range(soc.shape[0]):
+        low, high = soc_min[cell], soc_max[cell]
+        for lane in range(soc.shape[1]):
+            largest[lane] = larger(largest[lane], larger(low - soc[cell, lane], soc[cell, lane] - high))
+
+
+@kernel
 def _fixed_point_sums(series: Floats, scale: float, good: Flags, sums: Integers) -> None:
     """Integer sums over the good trials, per step. They come out the same however the trials are batched."""
     factor = FIXED_POINT / scale
@@ -127,14 +135,14 @@ class Metrics:
         self._series = {"stored": np.zeros((span, trials))}
         if scenario.has_power:
             self._series["power"] = np.zeros((span, trials))
-        self._peak, self._unserved = np.zeros((2, trials))
+        self._peak, self._unserved, self._breach = np.zeros((3, trials))
 
     def _forget_warm_up(self) -> None:
         for sums in (self._sums, *self._errors.values()):
             for total in sums:
                 total *= 0.0  # a failure during the warm-up still shows
         self._occupancy[:] = 0
-        self._peak[:], self._unserved[:] = -np.inf, 0
+        self._peak[:], self._unserved[:], self._breach[:] = -np.inf, 0, 0
 
     def add(
         self,
@@ -166,6 +174,7 @@ class Metrics:
         if self._load is not None:
             np.maximum(self._peak, self._load[step] + converter.power, out=self._peak)
         if settings.commanded:  # the miss is the energy that an hour of this shortfall would leave unserved
+            _add_breach(soc, self._pack.soc_min, self._pack.soc_max, self._breach)
             self._unserved += converter.unserved
             miss = settings.cost.tracking * np.square(converter.unserved / settings.step_hours)
             self._sums.cost[:] += miss
@@ -188,7 +197,7 @@ class Metrics:
             metrics[f"{name}_max_error"] = np.sqrt(sums.largest_square)
             metrics[f"{name}_coverage"] = sums.covered / (steps * cells)
         if settings.commanded:
-            metrics["unserved_kwh"] = self._unserved
+            metrics["unserved_kwh"], metrics["limit_breach"] = self._unserved, self._breach
         if self._load is not None:
             metrics["peak_reduction_kw"] = self._load[settings.warm_up_steps :].max() - self._peak
         return metrics

@@ -41,7 +41,12 @@ def _metrics(results: Sequence[Result], kind: str, chosen: Sequence[str]) -> lis
     known = list(dict.fromkeys(metric for result in results for arm in result.arms for metric in result.metrics(arm)))
     if absent := [metric for metric in chosen if metric not in known]:
         raise InputError(f"no arm has the metric {absent[0]!r}; choose from {', '.join(known)}")
-    usual = ["cost", "feedback_rmse" if all(map(_has_rmse, results)) else "feedback_error"]
+    first = "cost"
+    if all(result.scenario.lowest_peak_kw is not None for result in results):
+        first = "peak_reduction_kw"
+    elif not any(result.scenario.settings.has_choice for result in results):
+        first = "unserved_kwh"
+    usual = [first, "feedback_rmse" if all(map(_has_rmse, results)) else "feedback_error"]
     if kind == "tradeoff":
         everywhere = all(name in each.metrics(arm) for name in chosen for each in results for arm in each.arms)
         return list(chosen) if len(chosen) == 2 and everywhere else usual

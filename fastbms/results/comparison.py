@@ -12,7 +12,16 @@ from fastbms.results.units import shown
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import DERIVED, WARNING
 
-HEADLINE_METRICS = ("cost", "peak_reduction_kw", "unserved_kwh", "feedback_rmse", "feedback_error", "feedback_coverage")
+HEADLINE_METRICS = (
+    "cost",
+    "peak_reduction_kw",
+    "unserved_kwh",
+    "limit_breach",
+    "feedback_rmse",
+    "feedback_error",
+    "feedback_coverage",
+)
+_MEAN_ONLY = ("limit_breach",)  # it shows whether an arm bought its other figures by leaving its limits
 ROUTINE_COUNTS = (
     *("qp_solves", "qp_presolved", "qp_proxsuite", "qp_other", "qp_retried", "qp_failed", "qp_audited"),
     "qp_audit_largest_difference_a",
@@ -72,7 +81,7 @@ def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Row
     rows = [[*(runs[0]["point"] if one_sweep else ["run"] * (len(runs) > 1)), "arm"]]
     for metric in metrics:
         label = shown(metric).label.removeprefix("feedback ")
-        rows[0] += [label, "change (%)"] if paired and direction(metric) else [label]
+        rows[0] += [label, "change (%)"] if paired and metric not in _MEAN_ONLY and direction(metric) else [label]
         rows[0] += ["best possible (kW)"] * (best and metric == "peak_reduction_kw")
     rows[0].append("failed")
     for run in runs:
@@ -81,8 +90,8 @@ def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Row
             row = [*place, name]
             for metric in metrics:
                 own, scale = _row_of(arm, metric), shown(metric).scale
-                if not direction(metric):
-                    row.append(figure(own.get("mean"), ".1f", scale))
+                if metric in _MEAN_ONLY or not direction(metric):
+                    row.append(figure(own.get("mean"), ".2f" if direction(metric) else ".1f", scale))
                 else:
                     row += [_mean(own, scale)] + [percent_change(own)] * paired
                 row += [figure(run.get("best_peak_reduction_kw"), ".4g")] * (best and metric == "peak_reduction_kw")

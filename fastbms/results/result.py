@@ -24,6 +24,7 @@ _FIRST_METRICS = (
     "overshoot",
     "peak_reduction_kw",
     "unserved_kwh",
+    "limit_breach",
     "cycles",
     "feedback_rmse",
     "feedback_max_error",

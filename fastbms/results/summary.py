@@ -23,7 +23,8 @@ FIGURES = (
     ),
     *("trials", "win_share", "best_share", "trials_for_mean", "trials_for_change"),
 )
-_RISK_METRICS = ("cost", "tracking_cost", "overshoot", "peak_reduction_kw", "unserved_kwh")
+_RISK_METRICS = ("cost", "tracking_cost", "overshoot", "peak_reduction_kw", "unserved_kwh", "limit_breach")
+_OVERCONFIDENT = 0.7  # coverage
 _USE_CORRELATION = ("ekf", "ukf", "truth")
 
 
@@ -70,6 +71,15 @@ def _notes(result: Result) -> list[str]:
     return notes
 
 
+def _overconfident(arms: dict[str, Summary]) -> list[str]:
+    coverages = {
+        name: arm["metrics"].get(f"{arm['feedback']}_coverage", {}).get("mean", 1) for name, arm in arms.items()
+    }
+    names = ", ".join(name for name, coverage in coverages.items() if coverage < _OVERCONFIDENT)
+    advice = "Let it assume a larger noise.process_variance, which `fastbms tune` can find"
+    return [f"the feedback of {names} is far surer than it should be. {advice}"] if names else []
+
+
 def _best_possible(result: Result) -> Summary:
     scenario = result.scenario
     if scenario.lowest_peak_kw is None or scenario.load_kw is None:
@@ -110,7 +120,7 @@ def summarise(result: Result, precision: float = 0.01, brief: bool = False) -> S
         "has_choice": result.scenario.settings.has_choice,
         "versions": json.loads(stored_texts(result)["versions"]),
         **_best_possible(result),
-        "notes": _notes(result),
+        "notes": _notes(result) + _overconfident(arms),
         "arms": arms,
     }
 

@@ -21,6 +21,7 @@ _METRICS = {
     "cycles": Shown("cycles", "per cell"),
     "peak_reduction_kw": Shown("peak reduction", "kW"),
     "unserved_kwh": Shown("unserved", "kWh"),
+    "limit_breach": Shown("past SOC limits", "% SOC", 100),
 }
 _ESTIMATOR_METRICS = {
     "_rmse": Shown("RMSE", "% SOC", 100),

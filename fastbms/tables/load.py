@@ -14,8 +14,9 @@ from fastbms.tables.timestamps import Times, read_times, time_columns
 
 _LOAD = r"load|demand|consum|usage|power|verbrauch|leistung|\blast\b|import"
 _NOT_LOAD = r"\bpv\b|solar|\bgen|export|price|cost|temp|reactive|kvar|factor"
-_UNIT = r"(?<![a-z])([km]?)w ?(h?)(?![a-z])"
+_UNIT = r"(?<![a-z])(?:([km]) ?)?w ?(h?)(?![a-z])"
 _CURRENT, _CURRENT_UNIT = r"current|\bstrom|\bamp|^i\b", r"(?<![a-z])([km]?)(?:a|amps?|amperes?)(?![a-z])(?! h\b)"
+_NOT_COMMAND = r"volt|spannung|\bsoc\b|\bm?(v|ah)\b|speed"
 _SCALES = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "mA": 1e-3, "A": 1.0, "kA": 1e3}  # to kW or A
 
 Options = Profile | PeakShaving | PowerCommand | CurrentCommand
@@ -34,8 +35,10 @@ def _load_column(table: Table, times: list[Column], options: Options) -> Column:
     numeric = [column for column in table.numeric if column not in times]
     what = options.kind if options.kind in ("current", "power") else "load"
     plausible = [column for column in numeric if not column.matches(_NOT_LOAD)]
-    if options.kind == "current":
-        found = [column for column in plausible if column.matches(_CURRENT)]
+    if what != "load":  # a battery's log has other columns of numbers
+        plausible = [column for column in plausible if not column.matches(_NOT_COMMAND)]
+    if what == "current":
+        found = [column for column in table.columns if column not in times and column.matches(_CURRENT)]
         found = found or [column for column in plausible if column.matches(_CURRENT_UNIT)] or plausible
     else:
         found = [column for column in plausible if column.matches(_LOAD)]

@@ -163,6 +163,8 @@ def test_an_soc_error_costs_unserved_energy_and_the_protection_catches_the_oppos
     )
     truth, low, high = (result.values(arm, "unserved_kwh").mean() for arm in arms)
     assert low > truth + 0.5 > 0.5
+    deepest = 0.1 - result.trace("high", "soc").min(axis=(1, 2))
+    np.testing.assert_allclose(result.values("high", "limit_breach"), deepest)
     assert result.trace("high", "soc").min() < 0.06 < 0.099 < result.trace("truth", "soc").min()
     assert result.trace("high", "voltage").min() > 2.7 and high > 0
 

@@ -65,6 +65,17 @@ def test_a_current_file(tmp_path, text):
     np.testing.assert_allclose(scenario(study).command, [-2, -4, 1])
 
 
+def test_a_voltage_is_never_taken_for_the_command_and_a_spaced_unit_is_read(tmp_path):
+    study = {"step_s": 10, "cells": [CELL], "reference": {"kind": "current", "file": tmp_path / "i.csv", "unit": "A"}}
+    (tmp_path / "i.csv").write_text("time (s),voltage (V)\n0,3.7\n10,3.6\n")
+    with pytest.raises(fastbms.InputError, match="no column of currents"):
+        scenario(study)
+    (tmp_path / "i.csv").write_text("time (s),Power (k W)\n0,2\n10,3\n")
+    np.testing.assert_allclose(
+        scenario(study, {"reference": {"kind": "power", "file": tmp_path / "i.csv"}}).command, [2, 3]
+    )
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
