@@ -129,7 +129,7 @@ class _ArmWriter:
                     cells = values.shape[2]
                     dataset = self._dataset(path, (count, settings.steps, cells), float, (1, span, cells))
                     dataset[trial, first : first + span] = values[trial - batch.start]
-        return totals
+        return {path: values.copy() for path, values in totals.items()}  # a view would keep its whole batch
 
     def _write_bands(self, totals: Arrays) -> None:
         good, scales = self._settings.trials - int(totals["counts/failed_trials"]), band_scales(self._settings)
