@@ -10,6 +10,7 @@ from fastbms.errors import InputError, RunError
 from fastbms.version import __version__
 
 if TYPE_CHECKING:
+    from fastbms.api.cells import estimate, fit
     from fastbms.api.reading import compare, plot, plot_ocv, summary
     from fastbms.api.running import run, sweep, tune
     from fastbms.campaign.tuning import Tuning
@@ -37,6 +38,8 @@ __all__ = [
     "Tuning",
     "__version__",
     "compare",
+    "estimate",
+    "fit",
     "load_result",
     "load_scenario",
     "plot",
@@ -55,6 +58,7 @@ _HOMES = (
     "results.statistics",
     "api.reading",
     "api.running",
+    "api.cells",
     "engine.mpc",
     "live",
 )

@@ -1,6 +1,9 @@
 """Stepping one real pack with an arm's estimator and controller."""
 
+import math
+import numbers
 import sys
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,10 +12,13 @@ from numpy.typing import ArrayLike
 
 from fastbms.arrays import Floats
 from fastbms.battery.converter import to_cells
+from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import compiling
 from fastbms.control.base import Predictive
 from fastbms.engine.names import check_names
+from fastbms.engine.plugins import UserEstimator
 from fastbms.engine.policy import Policy, PreparedArm
+from fastbms.engine.uneven import believable_voltages, per_hour, set_step
 from fastbms.errors import InputError, RunError
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.scenario.demand import endless_reference, stored_by_command
@@ -70,6 +76,9 @@ class LivePack:
             self._pack, self._policy = prepared.assumed_pack, Policy(prepared, 1, None, Stopwatch(), watchers=False)
             rehearsed = self._decide(None, None).current_a
             self._policy.observe(rehearsed[:, None], prepared.model.ocv(prepared.model.initial_soc)[:, None])
+            spare = Pack.build(self._scenario.settings, self._scenario.curves)
+            set_step(per_hour(spare), 1.0, spare.cells, self._policy.circuit.parts, self._policy.circuit.state)
+        self._rates, self._believable, self.rejected_readings = per_hour(self._pack), believable_voltages(self._pack), 0
         self._policy = Policy(prepared, 1, None, Stopwatch(), watchers=False)
 
     def start(self, *, targets: ArrayLike | None = None) -> Step:
@@ -78,14 +87,51 @@ class LivePack:
             raise InputError("this pack has already stepped; make a new LivePack to start again")
         return self._decide(*self._targets(targets, 0))
 
-    def step(self, voltage_v: ArrayLike, applied_current_a: ArrayLike, *, targets: ArrayLike | None = None) -> Step:
-        """Take in the currents that flowed and the voltages read after them. NaN marks a missing reading."""
+    def step(
+        self,
+        voltage_v: ArrayLike,
+        applied_current_a: ArrayLike,
+        *,
+        targets: ArrayLike | None = None,
+        elapsed_s: float | None = None,
+    ) -> Step:
+        """Take in the currents that flowed and the voltages read after them. NaN marks a missing reading.
+
+        `elapsed_s` is how long they flowed, if not for the scenario's step. The plan still looks ahead in whole steps.
+        """
         voltage = _vector(voltage_v, "voltage_v", self._cells, missing_allowed=True)
         current = _vector(applied_current_a, "applied_current_a", self._cells)
         wanted = self._targets(targets, self._step + 1)
-        self._policy.observe(current[:, None], voltage[:, None])
+        if elapsed_s is not None and not (isinstance(elapsed_s, numbers.Real) and 0 < elapsed_s < math.inf):
+            raise InputError(f"elapsed_s must be a positive number of seconds (got {elapsed_s!r})")
+        if elapsed_s is not None and isinstance(self._policy.feedback, UserEstimator):
+            raise InputError("your own estimator takes whole steps only; leave out elapsed_s")
+        self._observe(current, self._believed(voltage, current), elapsed_s)
         self._step += 1
         return self._decide(*wanted)
+
+    def _believed(self, voltage: Floats, current: Floats) -> Floats:
+        """With NaN for each reading that is further from the curve than this current could take it."""
+        (low, high), parts = self._believable, self._policy.circuit.parts
+        reach = (parts.resistance + parts.rc_resistance) * np.abs(current) + np.abs(self._policy.circuit.rc[:, 0])
+        absurd = (voltage < np.where(low > 0, np.maximum(low - reach, low / 4), low - reach)) | (voltage > high + reach)
+        if not absurd.any():
+            return voltage
+        cell = absurd.argmax()
+        warnings.warn(
+            f"cell {cell} reads {voltage[cell]:g} V, far outside its curve; that reading is not believed", stacklevel=3
+        )
+        self.rejected_readings += int(absurd.sum())
+        return np.where(absurd, np.nan, voltage)
+
+    def _observe(self, current: Floats, voltage: Floats, elapsed_s: float | None) -> None:
+        circuit = self._policy.circuit
+        changed = (self._pack.cells, circuit.parts, circuit.state)
+        if elapsed_s is not None:
+            set_step(self._rates, float(elapsed_s) / 3600, *changed)
+        self._policy.observe(current[:, None], voltage[:, None])
+        if elapsed_s is not None:
+            set_step(self._rates, self._scenario.settings.step_hours, *changed)
 
     def _commands(self, given: Floats | None, step: int) -> tuple[Floats | None, float | None]:
         scenario, settings = self._scenario, self._scenario.settings

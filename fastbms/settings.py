@@ -59,6 +59,22 @@ class OcvOptions(Table):
         return _column(value)
 
 
+class LogOptions(Table):
+    """How to read a cycler log that leaves something open."""
+
+    time_column: Any = None
+    current_column: Any = None
+    voltage_column: Any = None
+    time_unit: Literal["ms", "s", "min", "h"] | None = None
+    current_unit: Literal["mA", "A"] | None = None
+    voltage_unit: Literal["mV", "V"] | None = None
+    positive: Literal["charge", "discharge"] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    timezone: str | None = None
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
 def _column(value: Any) -> Any:
     if isinstance(value, float):  # a part of a header, such as a temperature
         return str(value)
@@ -72,6 +88,7 @@ class CellGroup(Table):
 
     count: int = Field(default=1, ge=1, le=MAX_CELLS)
     series: int = Field(default=1, ge=1, le=MAX_CELLS)
+    cell: str | None = None  # loading replaces it by the keys in that file
     ocv: Any
     ocv_table: OcvOptions = OcvOptions()
     capacity_ah: Positive = 2.2
@@ -94,6 +111,10 @@ class CellGroup(Table):
     resistance_spread: Fraction = 0.0
     current_bias_a: Bounded = 0.0
     current_bias_spread_a: NonNegative = 0.0
+    current_bias_hours: Positive | None = None
+    voltage_error_v: NonNegative = 0.0
+    voltage_error_hours: Positive = 1.0
+    voltage_offset_spread_v: NonNegative = 0.0
     initial: GroupInitial = GroupInitial()
     noise: GroupNoise = GroupNoise()
 
@@ -120,6 +141,11 @@ class CellGroup(Table):
         if isinstance(value, list) and 1 <= len(value) <= MAX_POLYNOMIAL_DEGREE:
             if all(isinstance(term, int | float) and not isinstance(term, bool) and abs(term) < 1e12 for term in value):
                 return [float(term) for term in value]
+        if isinstance(value, dict) and set(value) == {"voltage"} and isinstance(points := value["voltage"], list):
+            if 2 <= len(points) <= 4097 and all(type(each) in (int, float) and abs(each) < 1e6 for each in points):
+                if points == sorted(points) and points[0] < points[-1]:
+                    return {"voltage": [float(each) for each in points]}
+            raise ValueError("voltage must hold 2 to 4,097 rising values, at evenly spaced SOC from 0 to 1")
         raise ValueError(
             f"give a built-in name, a table file, or 1 to {MAX_POLYNOMIAL_DEGREE} finite coefficients from x^1 up"
         )

@@ -8,7 +8,7 @@ LAYERS = [
     {"cli"},
     {"api", "live"},
     {"campaign", "figures"},
-    {"engine", "results"},
+    {"engine", "results", "identify"},
     {"control", "scenario"},
     {"estimators", "qp"},
     {"tables"},

@@ -21,7 +21,7 @@ class Parts(NamedTuple):
     hysteresis_rate: Floats
 
 
-class _State(NamedTuple):
+class CircuitState(NamedTuple):
     """[cells, trials] each."""
 
     rc: Floats
@@ -31,7 +31,7 @@ class _State(NamedTuple):
 
 
 @kernel
-def _advance(parts: Parts, state: _State, current: Floats, sign: float, voltage: Floats, out: Floats) -> None:
+def advance(parts: Parts, state: CircuitState, current: Floats, sign: float, voltage: Floats, out: Floats) -> None:
     """The exact response to a current held for one step. out = voltage + sign * overpotential."""
     for cell in range(current.shape[0]):
         series, parallel, decay = parts.resistance[cell], parts.rc_resistance[cell], parts.rc_decay[cell]
@@ -53,7 +53,7 @@ def _advance(parts: Parts, state: _State, current: Floats, sign: float, voltage:
 
 
 @kernel
-def _mean_over_step(parts: Parts, state: _State, current: Floats, mean: Floats) -> None:
+def _mean_over_step(parts: Parts, state: CircuitState, current: Floats, mean: Floats) -> None:
     """A decay by exp(-a) has the mean (1 - exp(-a)) / a."""
     for cell in range(current.shape[0]):
         left, height = parts.rc_mean_decay[cell], parts.hysteresis[cell]
@@ -71,7 +71,7 @@ def _mean_over_step(parts: Parts, state: _State, current: Floats, mean: Floats) 
             )
 
 
-_call_advance = fixed_types(_advance)
+_call_advance = fixed_types(advance)
 
 
 def has_circuit(pack: Pack) -> bool:
@@ -97,9 +97,9 @@ class Circuit:
     def __init__(
         self, pack: Pack, trials: int, gain: Floats | None = None, resistance_factor: Floats | None = None
     ) -> None:
-        self._parts = circuit_parts(pack)
+        self.parts = circuit_parts(pack)
         self.rc, self.hysteresis, self._out = np.zeros((3, pack.size, trials))
-        self._state = _State(
+        self.state = CircuitState(
             self.rc,
             self.hysteresis,
             np.repeat(pack.cells.gain[:, None], trials, axis=1) if gain is None else gain,
@@ -111,11 +111,11 @@ class Circuit:
 
         The next call reuses the array.
         """
-        _call_advance(self._parts, self._state, current, sign, voltage, self._out)
+        _call_advance(self.parts, self.state, current, sign, voltage, self._out)
         return self._out
 
     def mean_over_step(self, current: Floats) -> Floats:
         """The mean overpotential while this current flows for the next step."""
         mean = np.empty_like(current)
-        _mean_over_step(self._parts, self._state, current, mean)
+        _mean_over_step(self.parts, self.state, current, mean)
         return mean

@@ -94,7 +94,6 @@ class Regulator:
 
     def __init__(self, pack: Pack, plant: Plant, with_power: bool) -> None:
         self._pack, self._plant, self._with_power = pack, plant, with_power
-        self._bias = None if plant.bias is None else plant.bias[pack.first_cell[:-1]]
         self.flowing = np.zeros_like(plant.soc)
         self.power, self.unserved, self.overshoots = np.zeros((3, plant.soc.shape[1]))
         self._share = pack.discharge_share[pack.first_cell[:-1]]
@@ -105,9 +104,15 @@ class Regulator:
             self._efficiency = per_cell(settings, lambda group: group.efficiency)[:, None]
             self._converter = per_cell(settings, lambda group: group.converter_efficiency)[pack.first_cell[:-1], None]
 
+    @property
+    def _bias(self) -> Floats | None:
+        bias, first = self._plant.bias, self._pack.first_cell[:-1]
+        return bias if bias is None or len(bias) == first.size else bias[first]
+
     def _aim(self, current: Floats, biased: bool = True) -> Floats:
         """The true string currents while the sensors read `current`. Counts the overshoots."""
-        plant, true = self._plant, current - self._bias if biased and self._bias is not None else current
+        plant, bias = self._plant, self._bias if biased else None
+        true = current if bias is None else current - bias
         _call_count_overshoots(self._pack.first_cell, self._share, plant.soc, plant.gain, true, self.overshoots)
         return true
 
@@ -194,6 +199,6 @@ class Converter(Regulator):
         to_cells(pack, self._current, request.bleed, self.flowing)
         if self._with_power and request.command is None:
             self._account(request.bleed)
-        if self._bias is None:
+        if (bias := self._bias) is None:
             return self.flowing
-        return to_cells(pack, self._current + self._bias, request.bleed, self._sensed)
+        return to_cells(pack, self._current + bias, request.bleed, self._sensed)

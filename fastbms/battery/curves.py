@@ -25,6 +25,17 @@ class Curve:
     def from_polynomial(cls, rising_from_linear: ArrayLike) -> "Curve":
         return cls(np.array([0.0, 1.0]), np.append(0.0, rising_from_linear)[None, :])
 
+    @classmethod
+    def through(cls, voltages: ArrayLike) -> "Curve":
+        """Rising voltages at evenly spaced SOC: the cubic spline through them, unless that would fall somewhere."""
+        from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
+
+        soc, knots = np.linspace(0, 1, np.size(voltages)), np.linspace(0, 1, 513)
+        smooth = CubicSpline(soc, voltages)
+        if smooth(np.linspace(0, 1, 2 * KNOT_LATTICE + 1), 1).min() < 0:
+            smooth = PchipInterpolator(soc, voltages)
+        return cls(knots, np.ascontiguousarray(CubicHermiteSpline(knots, smooth(knots), smooth(knots, 1)).c[::-1].T))
+
     def __call__(self, soc: ArrayLike, derivative: int = 0) -> Floats:
         soc = np.asarray(soc, dtype=float)
         inside = np.clip(soc, self.knots[0], self.knots[-1])

@@ -21,6 +21,7 @@ class Cells(NamedTuple):
     process_variance: Floats  # W
     voltage_variance: Floats  # V
     variance_price: Floats  # Q_ii
+    step_hours: Floats  # one value in all
 
 
 def per_cell(settings: Settings, pick: Callable[[CellGroup], float]) -> Floats:
@@ -73,6 +74,7 @@ class Pack:
                 process_variance=inherited(settings, "noise", "process_variance"),
                 voltage_variance=inherited(settings, "noise", "voltage_variance"),
                 variance_price=settings.cost.tracking * energy**2 + settings.cost.balance * (energy.size - 1),
+                step_hours=np.array([float(settings.step_hours)]),
             ),
             curves=curve_set(curves, [group.size for group in settings.cells]),
             curve_of_cell=tuple(

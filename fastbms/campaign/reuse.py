@@ -34,7 +34,9 @@ class Provenance(NamedTuple):
 def _scenario_differences(there: Provenance, here: Provenance) -> list[str]:
     theirs, ours = there.keys(), here.keys()
     found = [
-        f"{key} is {json.dumps(theirs.get(key))} there and {json.dumps(ours.get(key))} here".replace("null", "not set")
+        f"{key} is {json.dumps(theirs.get(key))[:80]} there and {json.dumps(ours.get(key))[:80]} here".replace(
+            "null", "not set"
+        )
         for key in {**ours, **theirs}
         if key != "trials" and theirs.get(key) != ours.get(key) and {} not in (theirs.get(key), ours.get(key))
     ]

@@ -5,7 +5,7 @@ import gc
 
 import click
 
-from fastbms.cli import inputs, reading, running, tuning
+from fastbms.cli import cells, inputs, reading, running, tuning
 from fastbms.version import __version__
 
 
@@ -29,6 +29,9 @@ for each in (
     reading.summary,
     reading.plot,
     reading.replay,
+    cells.show_log,
+    cells.fit,
+    cells.estimate,
     inputs.ocv,
     inputs.init,
 ):

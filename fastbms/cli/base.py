@@ -38,6 +38,10 @@ def say(message: str) -> None:
     click.echo(message, err=True)
 
 
+def flag_name(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
 def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda function: functools.reduce(lambda inner, decorator: decorator(inner), reversed(decorators), function)
 

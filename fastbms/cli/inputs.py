@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fastbms.cli.base import command
+from fastbms.cli.base import command, flag_name
 from fastbms.errors import InputError
 
 _SOC_UNITS = ["fraction", "percent", "ah-charged", "ah-discharged", "dod-fraction", "dod-percent"]
@@ -43,7 +43,7 @@ def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -
     from fastbms.settings import OcvOptions
 
     soc, fit = _soc_list(at), {}
-    curve, points = read_curve(table, OcvOptions(**reading), Path(), lambda name: "--" + name.replace("_", "-"))
+    curve, points = read_curve(table, OcvOptions(**reading), Path(), flag_name)
     if points:
         inside = np.abs(points.soc - 0.5) <= 0.5 + 1e-9
         error = 1e3 * np.abs(curve(points.soc) - points.voltage)[inside]

@@ -34,9 +34,9 @@ _INNER_FLAGS: dict[str, Any] = _FLAGS | {"no_cpython_wrapper": True}
 class _Cache(caching.NullCache):
     """Stands in for Numba's cache, whose index and data can fall out of step."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__name__}"
-        self._source = module_digest(function.__globals__["__file__"])
+    def __init__(self, *functions: Any) -> None:
+        self._name = "-".join(f"{function.__module__}.{function.__name__}" for function in functions)
+        self._source = [module_digest(function.__globals__["__file__"]) for function in functions]
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
@@ -54,10 +54,10 @@ class _Cache(caching.NullCache):
         write_entry(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk."""
+def kernel(function: Function, around: Any = None) -> Function:
+    """Compile a function that Python calls, and cache it on disk. `around` is a kernel that it holds in its closure."""
     dispatcher: Any = numba.njit(**_FLAGS)(function)
-    dispatcher._cache = _Cache(function)
+    dispatcher._cache = _Cache(function, around.py_func) if around else _Cache(function)
     return cast(Function, dispatcher)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.battery.converter import Converter, Regulator
+from fastbms.battery.drift import Drift, has_drift
 from fastbms.battery.plant import Plant
 from fastbms.compiled.vector import WIDTH
 from fastbms.engine.metrics import Metrics
@@ -29,7 +30,7 @@ def block_width(scenario: Scenario, arm: str) -> int:
     settings = scenario.assumed_by(arm).settings
     cells, variables = settings.cell_count, settings.string_count * settings.horizon * settings.has_choice
     used = settings.estimators_of(settings.arms[arm])
-    per_cell = 40 + 280 * ("bayes" in used) + 5 * settings.mhe.window * ("mhe" in used)
+    per_cell = 40 + 280 * ("bayes" in used) + 32 * ("augmented" in used) + 5 * settings.mhe.window * ("mhe" in used)
     values = cells * (per_cell + 20 * settings.horizon * settings.has_choice)
     if settings.initial.correlation > 0 or settings.ukf.form == "joint":
         values += (16 + 2 * settings.horizon) * min(cells, 300) ** 2
@@ -70,6 +71,7 @@ def _closed_loop(
     for belief in policy.beliefs.values():
         if isinstance(belief, Truth):
             belief.watch(plant.soc)
+    drift = Drift(pack, plant, noise.for_drift(0)) if has_drift(pack) else None
     converter = (Converter if settings.supervised else Regulator)(pack, plant, prepared.scenario.has_power)
     metrics = Metrics(prepared.scenario, pack, list(policy.beliefs), trials, min(span, steps))
     clock.lap("set-up")
@@ -90,6 +92,8 @@ def _closed_loop(
             normals = noise.at_step(step)
             clock.lap("noise")
             plant.move(converter.flowing, normals)
+            if drift:
+                drift.advance(noise.for_drift(step + 1))
             clock.lap("plant")
             if traced:
                 traces.store("trace/voltage", row, plant.voltage)

@@ -10,12 +10,14 @@ from fastbms.scenario.keys import join_key
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.validation import suggestion
 
-_RESERVED = ("feedback", "soc", "current", "voltage")  # these name other things in a result file
+# Built-in names of later releases are not reserved: a user's own code of such a name takes their place.
+_RESERVED_CONTROLLERS = ("linear", "dual", "nonlinear", "belief")
+_RESERVED = ("ekf", "ukf", "mhe", "bayes", "truth", "feedback", "soc", "current", "voltage")
 
 
 def _check_own_names(plugins: Plugins) -> None:
     for name in (*plugins.controllers, *plugins.estimators):
-        taken = name in CONTROLLERS if name in plugins.controllers else name in ESTIMATORS or name in _RESERVED
+        taken = name in _RESERVED_CONTROLLERS if name in plugins.controllers else name in _RESERVED
         if taken or not re.fullmatch(r"\w[\w-]*", name):
             raise InputError(f"{name!r} cannot name your own code: use letters, digits, _ and -, and no built-in name")
     for name in plugins.estimators:

@@ -14,7 +14,7 @@ from fastbms.compiled.maths import ONE_BITS, from_bits, log, sine
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
-_STEP_STREAM, _START_STREAM = 0, 1
+_STEP_STREAM, _START_STREAM, _DRIFT_STREAM = 0, 1, 2
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -58,7 +58,7 @@ class Noise:
 
     def __init__(self, seed: int, first_trial: int, trials: int, cells: int) -> None:
         self._seed, self._first_trial = seed, first_trial
-        self._normals = np.empty((2, cells, trials))
+        self._normals, self._drift = np.empty((2, 2, cells, trials))
 
     def at_start(self) -> Floats:
         """[5, cells, trials], for the plant's start and its differences from the model."""
@@ -71,3 +71,8 @@ class Noise:
         """[2, cells, trials]: process noise and voltage noise. The next call reuses the array."""
         _draw(self._seed, self._first_trial, _STEP_STREAM, step, self._normals)
         return self._normals
+
+    def for_drift(self, index: int) -> Floats:
+        """[2, cells, trials], for errors that wander: index 0 starts them, and index k moves them in step k."""
+        _draw(self._seed, self._first_trial, _DRIFT_STREAM, index, self._drift)
+        return self._drift

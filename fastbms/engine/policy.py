@@ -55,7 +55,7 @@ class Policy:
         pack, plugins, arm = prepared.assumed_pack, prepared.plugins, prepared.arm
         self.beliefs: dict[str, BatchEstimator] = {
             name: ESTIMATORS[name](pack, trials)
-            if name in ESTIMATORS
+            if name not in plugins.estimators
             else UserEstimator(name, plugins.estimators[name], prepared.model, pack, trials)
             for name in (pack.settings.estimators_of(arm) if watchers else [arm.feedback])
         }
@@ -68,14 +68,14 @@ class Policy:
             return self.planners[-1]
 
         self.controller: Predictive | UserController | None = None
-        if pack.settings.has_choice and arm.controller in CONTROLLERS:
+        if pack.settings.has_choice and arm.controller not in plugins.controllers:
             self.controller = new_planner(arm.controller)
         elif pack.settings.has_choice:
             factory = plugins.controllers[arm.controller]
             self.controller = UserController(arm.controller, factory, prepared.model, trials, new_planner, clock)
         self._pack, self._clock, commands = pack, clock, prepared.assumed.command
-        self._circuit, self._has_circuit = Circuit(pack, trials), has_circuit(pack)
-        self._supervisor = Supervisor(pack, self._circuit, commands, trials) if pack.settings.supervised else None
+        self.circuit, self._has_circuit = Circuit(pack, trials), has_circuit(pack)
+        self._supervisor = Supervisor(pack, self.circuit, commands, trials) if pack.settings.supervised else None
         self._at_rest = np.zeros((1, trials))
 
     def request(self, step: int, targets: Floats | None = None, command: float | None = None) -> Request:
@@ -90,7 +90,7 @@ class Policy:
     def observe(self, current: Floats, voltage: Floats) -> None:
         """Each cell's current as its sensor gave it, and the reading after it."""
         if self._has_circuit:
-            voltage = self._circuit.advance(current, voltage, -1.0)
+            voltage = self.circuit.advance(current, voltage, -1.0)
             self._clock.lap("overpotential")
         current = self._pack.stored_current(current)
         for name, belief in self.beliefs.items():

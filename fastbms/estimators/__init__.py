@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from fastbms.battery.pack import Pack
-from fastbms.estimators import bayes, ekf, mhe, truth, ukf
+from fastbms.estimators import augmented, bayes, ekf, mhe, truth, ukf
 from fastbms.estimators.base import BatchEstimator
 
 ESTIMATORS: dict[str, Callable[[Pack, int], BatchEstimator]] = {
@@ -11,5 +11,6 @@ ESTIMATORS: dict[str, Callable[[Pack, int], BatchEstimator]] = {
     "ukf": ukf.ukf,
     "mhe": mhe.Mhe,
     "bayes": bayes.Bayes,
+    "augmented": augmented.Augmented,
     "truth": truth.Truth,
 }

@@ -1,14 +1,16 @@
 """What every estimator holds."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
+from fastbms.compiled.jit import fixed_types
 
-
-def readings(current: Floats, voltage: Floats) -> tuple[Floats, Floats]:
-    """As a kernel with fixed types needs them."""
-    return np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
+_with_fixed_types = functools.cache(fixed_types)
 
 
 class BatchEstimator:
@@ -21,9 +23,14 @@ class BatchEstimator:
         self.covariance: Floats | None = None  # [cells, cells, trials], where it is not diagonal
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
 
+    def runs(self, kernel: Callable[..., None], *state: Any) -> None:
+        """Name the kernel that updates it, as kernel(cells, curves, current, voltage, *state)."""
+        self.kernel, self.state, self._call = kernel, state, _with_fixed_types(kernel)
+
     def update(self, current: Floats, voltage: Floats) -> None:
         """Take in I[k] and y[k+1], both [cells, trials]. A NaN reading is a missing one."""
-        raise NotImplementedError
+        readings = np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
+        self._call(self.pack.cells, self.pack.curves, *readings, *self.state)
 
     def counter(self, name: str) -> Integers:
         return self.events.setdefault(name, np.zeros(self.mean.shape[1], np.int64))

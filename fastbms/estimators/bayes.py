@@ -249,7 +249,7 @@ def _correct(
 
 @kernel
 def _update(
-    cells: Cells, curves: CurveSet, noise: Floats, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
+    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, noise: Floats, mean: Floats, variance: Floats,
     headers: Floats, masses: Floats, work: _Work, unresolved: Integers,
 ) -> None:  # fmt: skip
     """Predict and correct each cell of each trial. The lattice, the rails and the spikes hold a mass of 1 in all."""
@@ -281,10 +281,7 @@ class Bayes(BatchEstimator):
         headers[:, 0, _SPIKE + 1], headers[:, 0, _SPIKE + 2] = pack.initial_soc, pack.initial_variance
         zero, mean, variance = np.zeros((3, pack.size, 1))
         unread, unresolved = np.full_like(zero, np.nan), np.zeros(1, np.int64)
-        _update(pack.cells, pack.curves, zero.ravel(), zero, unread, mean, variance, headers, masses, work, unresolved)
+        _update(pack.cells, pack.curves, zero, unread, zero.ravel(), mean, variance, headers, masses, work, unresolved)
         beliefs = (np.repeat(headers, trials, axis=1), np.repeat(masses, trials, axis=1))
-        self._state = (self.mean, self.variance, *beliefs, work, self.counter("bayes_unresolved"))
-
-    def update(self, current: Floats, voltage: Floats) -> None:
-        cells = self.pack.cells
-        _update(cells, self.pack.curves, cells.process_variance, current, voltage, *self._state)
+        noise = pack.cells.process_variance
+        self.runs(_update, noise, self.mean, self.variance, *beliefs, work, self.counter("bayes_unresolved"))

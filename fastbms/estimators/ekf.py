@@ -7,10 +7,10 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import kernel
 from fastbms.compiled.lanes import add_scaled
 from fastbms.compiled.maths import clip
-from fastbms.estimators.base import BatchEstimator, readings
+from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
 
@@ -54,29 +54,18 @@ def _update_joint(
     correct(state, voltage)
 
 
-_call_update_per_cell = fixed_types(_update_per_cell)
-
-
 class PerCellEkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self._work = np.empty((3, trials))
-
-    def update(self, current: Floats, voltage: Floats) -> None:
-        _call_update_per_cell(
-            self.pack.cells, self.pack.curves, *readings(current, voltage), self.mean, self.variance, self._work
-        )
+        self.runs(_update_per_cell, self.mean, self.variance, np.empty((3, trials)))
 
 
 class JointEkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self._state = joint_state(pack, self.mean, self.variance, self.counter("ekf_repairs"))
-        self.covariance = self._state.covariance
-        self._slope, self._work = np.empty_like(self.mean), np.empty((2, trials))
-
-    def update(self, current: Floats, voltage: Floats) -> None:
-        _update_joint(self.pack.cells, self.pack.curves, current, voltage, self._state, self._slope, self._work)
+        state = joint_state(pack, self.mean, self.variance, self.counter("ekf_repairs"))
+        self.covariance = state.covariance
+        self.runs(_update_joint, state, np.empty_like(self.mean), np.empty((2, trials)))
 
 
 def ekf(pack: Pack, trials: int) -> BatchEstimator:

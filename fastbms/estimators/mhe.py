@@ -158,11 +158,12 @@ def _solve(
 
 @kernel
 def _update(
-    cells: Cells, curves: CurveSet, step: int, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
+    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats, steps: Integers,
     ring: _Window, nodes: Floats, lanes: Floats, unconverged: Integers,
 ) -> None:  # fmt: skip
     """Slide each cell's window on by one reading, and solve it again from the last solution."""
-    window, trials = ring.soc.shape[1], ring.soc.shape[2]
+    window, trials, step = ring.soc.shape[1], ring.soc.shape[2], steps[0]
+    steps[0] += 1
     length, newest = min(step + 1, window), step % window
     oldest = (step + 1 - length) % window
     for cell in range(mean.shape[0]):
@@ -202,10 +203,5 @@ class Mhe(BatchEstimator):
         super().__init__(pack, trials)
         window = pack.settings.mhe.window
         self.window = _Window(*np.zeros((5, pack.size, window, trials)))
-        self._work = (np.zeros((10, window, trials)), np.zeros((12, trials)), self.counter("mhe_unconverged"))
-        self._step = 0
-
-    def update(self, current: Floats, voltage: Floats) -> None:
-        cells, curves = self.pack.cells, self.pack.curves
-        _update(cells, curves, self._step, current, voltage, self.mean, self.variance, self.window, *self._work)
-        self._step += 1
+        work = (np.zeros((10, window, trials)), np.zeros((12, trials)), self.counter("mhe_unconverged"))
+        self.runs(_update, self.mean, self.variance, np.zeros(1, np.int64), self.window, *work)

@@ -34,7 +34,7 @@ def _points(pack: Pack, dimension: int) -> _Points:
     defaults = (0.01, 2.0, 0.0) if joint else (1.0, 2.0, 3.0 - dimension)
     given = (options.alpha, options.beta, options.kappa)
     alpha, beta, kappa = (default if value is None else value for value, default in zip(given, defaults, strict=True))
-    return _Points(alpha * math.sqrt(dimension + kappa), beta - alpha**2, math.inf if joint else 0.0)
+    return _Points(alpha * math.sqrt(dimension + kappa), float(beta - alpha**2), math.inf if joint else 0.0)
 
 
 @helper
@@ -70,7 +70,7 @@ def _differences(
 
 @kernel
 def _update_per_cell(
-    cells: Cells, curves: CurveSet, points: _Points, current: Floats, voltage: Floats,
+    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, points: _Points,
     mean: Floats, variance: Floats, repairs: Integers, work: Floats,
 ) -> None:  # fmt: skip
     """The scalar unscented update (Wan and van der Merwe 2000), with three points per cell."""
@@ -96,7 +96,7 @@ def _update_per_cell(
 
 @kernel
 def _update_joint(
-    cells: Cells, curves: CurveSet, points: _Points, current: Floats, voltage: Floats,
+    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, points: _Points,
     state: JointState, odd: Floats, even: Floats, shift: Floats, work: Floats,
 ) -> None:  # fmt: skip
     """The root is lower triangular, so cell i moves only along columns 0..i."""
@@ -131,27 +131,18 @@ def _update_joint(
 class PerCellUkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self._points, self._repairs = _points(pack, 1), self.counter("ukf_repairs")
-        self._work = np.empty((7, trials))
-
-    def update(self, current: Floats, voltage: Floats) -> None:
-        cells, curves = self.pack.cells, self.pack.curves
-        _update_per_cell(
-            cells, curves, self._points, current, voltage, self.mean, self.variance, self._repairs, self._work
-        )
+        repairs = self.counter("ukf_repairs")
+        self.runs(_update_per_cell, _points(pack, 1), self.mean, self.variance, repairs, np.empty((7, trials)))
 
 
 class JointUkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self._points = _points(pack, pack.size)
-        self._state = joint_state(pack, self.mean, self.variance, self.counter("ukf_repairs"))
-        self.covariance = self._state.covariance
+        state = joint_state(pack, self.mean, self.variance, self.counter("ukf_repairs"))
+        self.covariance = state.covariance
         odd, even = np.zeros((2, *self.covariance.shape))
-        self._work = (odd, even, np.zeros((pack.size, 1, trials)), np.empty((4, trials)))
-
-    def update(self, current: Floats, voltage: Floats) -> None:
-        _update_joint(self.pack.cells, self.pack.curves, self._points, current, voltage, self._state, *self._work)
+        work = (odd, even, np.zeros((pack.size, 1, trials)), np.empty((4, trials)))
+        self.runs(_update_joint, _points(pack, pack.size), state, *work)
 
 
 def ukf(pack: Pack, trials: int) -> BatchEstimator:

@@ -20,11 +20,15 @@ _MOST_ESTIMATORS = 4
 _TIME_UNITS = ((24 * 5, 1 / 24, "days"), (2, 1, "h"), (0.05, 60, "min"), (0, 3600, "s"))  # from this many hours
 
 
+def time_scale(hours: float) -> tuple[float, str]:
+    """From hours to a unit that suits this span, and the axis's label."""
+    return next((scale, f"time ({unit})") for least, scale, unit in _TIME_UNITS if hours >= least)
+
+
 def time_axis(scenario: Scenario) -> tuple[Floats, str]:
     """The start of each step, and the axis's label."""
-    settings = scenario.settings
-    scale, unit = next((scale, unit) for least, scale, unit in _TIME_UNITS if settings.hours >= least)
-    return np.arange(settings.steps) * settings.step_hours * scale, f"time ({unit})"
+    scale, label = time_scale(scenario.settings.hours)
+    return np.arange(scenario.settings.steps) * scenario.settings.step_hours * scale, label
 
 
 def energy_label(scenario: Scenario) -> str:
@@ -37,20 +41,20 @@ def energy_label(scenario: Scenario) -> str:
 def _envelope(time: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
     """A long series in bins that keep its extremes."""
     starts = np.arange(0, time.size, -(-time.size // _MOST_POINTS))
-    return time[starts], np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+    return time[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
-def _line(panel: Axes, time: Floats, values: Floats, **look: Any) -> None:
+def draw_line(panel: Axes, time: Floats, values: Floats, **look: Any) -> None:
     if time.size > _MOST_POINTS:
         time, low, high = _envelope(time, values, values)
         time, values = np.repeat(time, 2), np.column_stack([low, high]).ravel()
     panel.plot(time, values, **look)
 
 
-def _band(panel: Axes, time: Floats, mean: Floats, deviation: Floats, look: dict[str, Any], overlaid: int) -> None:
+def draw_band(panel: Axes, time: Floats, mean: Floats, deviation: Floats, look: dict[str, Any], overlaid: int) -> None:
     edges = _envelope(time, mean - 2 * deviation, mean + 2 * deviation)
     panel.fill_between(*edges, color=look["color"], alpha=0.3 / overlaid**0.5, linewidth=0)
-    _line(panel, time, mean, **look)
+    draw_line(panel, time, mean, **look)
 
 
 def _share_scale(rows: Sequence[Row], axes: Any) -> None:
@@ -73,8 +77,8 @@ def bands(rows: Sequence[Row]) -> Figure:
     for row, (panel,) in zip(rows, axes, strict=True):
         scenario, (time, label) = row.result.scenario, time_axis(row.result.scenario)
         for arm in row.arms:
-            _band(panel, time, *row.result.band(arm), looks.line(arm), len(row.arms))
-        _line(panel, time, scenario.reference[: time.size], zorder=1.5, **_REFERENCE)
+            draw_band(panel, time, *row.result.band(arm), looks.line(arm), len(row.arms))
+        draw_line(panel, time, scenario.reference[: time.size], zorder=1.5, **_REFERENCE)
         panel.set(title=wrapped(row.title, 100), xlabel=label, ylabel=wrapped(energy_label(scenario), 16))
     legend(figure, looks.keys() | {"reference": Line2D([], [], **_REFERENCE)} | _TWO_SIGMA)
     return figure
@@ -89,16 +93,16 @@ def load(rows: Sequence[Row]) -> Figure:
         scenario, (time, label) = row.result.scenario, time_axis(row.result.scenario)
         site = np.zeros(time.size) if scenario.load_kw is None else scenario.load_kw
         if scenario.load_kw is not None:
-            _line(panel, time, site, color="grey", linewidth=0.9)
+            draw_line(panel, time, site, color="grey", linewidth=0.9)
             keys["without the pack"] = Line2D([], [], color="grey")
         if scenario.lowest_peak_kw is not None:
             keys["best possible peak"] = panel.axhline(scenario.lowest_peak_kw, zorder=1.5, **_REFERENCE)
         elif scenario.command is not None and scenario.settings.reference.kind == "power":
-            _line(panel, time, scenario.command, zorder=1.5, **_REFERENCE)
+            draw_line(panel, time, scenario.command, zorder=1.5, **_REFERENCE)
             keys["command"] = Line2D([], [], **_REFERENCE)
         for arm in row.arms:
             mean, deviation = row.result.band(arm, "power")
-            _band(panel, time, site + mean, deviation, looks.line(arm), len(row.arms))
+            draw_band(panel, time, site + mean, deviation, looks.line(arm), len(row.arms))
         synthetic = (
             ", synthetic"
             if scenario.settings.reference.kind == "synthetic-profile"
@@ -129,8 +133,8 @@ def errors(rows: Sequence[Row]) -> Figure:
                 error, sigma = 100 * np.array(row.result.error_over_time(arm, estimator))
                 edges = _envelope(time, np.zeros_like(sigma), sigma)
                 panel.fill_between(*edges, color=looks.colour[arm], alpha=0.3 / len(row.arms) ** 0.5, linewidth=0)
-                _line(panel, time, sigma, color=looks.colour[arm], linewidth=0.5)
-                _line(panel, time, error, **looks.line(arm))
+                draw_line(panel, time, sigma, color=looks.colour[arm], linewidth=0.5)
+                draw_line(panel, time, error, **looks.line(arm))
             if settings.warm_up_steps:
                 panel.axvline(time[settings.warm_up_steps], color="grey", linewidth=0.8)
             feedback = ", ".join(dict.fromkeys(settings.arms[arm].feedback for arm in row.arms))

@@ -76,7 +76,7 @@ def _overconfident(arms: dict[str, Summary]) -> list[str]:
         name: arm["metrics"].get(f"{arm['feedback']}_coverage", {}).get("mean", 1) for name, arm in arms.items()
     }
     names = ", ".join(name for name, coverage in coverages.items() if coverage < _OVERCONFIDENT)
-    advice = "Let it assume a larger noise.process_variance, which `fastbms tune` can find"
+    advice = 'Try feedback = "augmented", or let it assume a larger noise.process_variance'
     return [f"the feedback of {names} is far surer than it should be. {advice}"] if names else []
 
 

@@ -8,18 +8,24 @@ from fastbms.scenario.validation import validate
 from fastbms.settings import Arm, CellGroup, Settings
 
 _POLICY_KEYS = ("horizon", "solver", "cost", "noise", "initial", "ukf", "mhe")
-_PLANT_KEYS = ("count", "series", "capacity_spread", "resistance_spread", "current_bias_a", "current_bias_spread_a")
+_PLANT_KEYS = ("count", "series")
+_AUGMENTED_KEYS = (
+    *("capacity_spread", "resistance_spread", "current_bias_a", "current_bias_spread_a", "current_bias_hours"),
+    *("voltage_error_v", "voltage_error_hours", "voltage_offset_spread_v"),
+)
 
 
-def _check_key(key: str) -> None:
+def _check_key(key: str, estimators: list[str]) -> None:
     """Unknown keys pass, so that validation can suggest the right one."""
     head, *rest = split_key(key)
     if head in Arm.model_fields:
         raise InputError(f"{key}: this is a key of the arm itself; set it beside `assumes`")
-    if head == "cells" and len(rest) < 2:
+    if head == "cells" and (len(rest) < 2 or rest[1] == "cell"):
         raise InputError(f"{key}: name one key of a group, such as cells.0.capacity_ah")
     if head == "cells" and rest[1] in _PLANT_KEYS:
         raise InputError(f"{key}: only the plant reads it, so an arm cannot assume another value")
+    if head == "cells" and rest[1] in _AUGMENTED_KEYS and "augmented" not in estimators:
+        raise InputError(f"{key}: only the plant reads it, and the estimator `augmented`, which this arm does not run")
     if head in Settings.model_fields and head not in (*_POLICY_KEYS, "cells"):
         raise InputError(
             f"{key}: it belongs to the plant, the score or the run, which all arms share. "
@@ -41,7 +47,7 @@ def assumed_settings(settings: Settings, name: str) -> Settings:
     arm = settings.arms[name]
     with prefixed(join_key(("arms", name, "assumes"))):
         for key in arm.assumes:
-            _check_key(key)
+            _check_key(key, settings.estimators_of(arm))
         data = settings.model_dump(exclude_none=True, exclude={"arms"})
         data["arms"] = {name: arm.model_dump(exclude={"assumes"})}
         assumed = validate(with_values(data, arm.assumes, {}))

@@ -15,11 +15,16 @@ if TYPE_CHECKING:
 
 
 def read_curve(
-    ocv: str | list[float], options: OcvOptions, folder: Path, spell_option: Callable[[str], str]
+    ocv: str | list[float] | dict[str, list[float]],
+    options: OcvOptions,
+    folder: Path,
+    spell_option: Callable[[str], str],
 ) -> tuple[Curve, "OcvPoints | None"]:
     """With the table's points, if it is one. `spell_option` gives an option's name as this user would write it."""
     if isinstance(ocv, list):
         return Curve.from_polynomial(ocv), None
+    if isinstance(ocv, dict):
+        return Curve.through(ocv["voltage"]), None
     if ocv in CHEMISTRIES:
         return built_in_curve(ocv), None
     from fastbms.battery.fitting import fit_curve

@@ -11,6 +11,7 @@ from fastbms.battery.curves import Curve
 from fastbms.errors import prefixed
 from fastbms.scenario import physical
 from fastbms.scenario.assumptions import assumed_settings, shadowed
+from fastbms.scenario.cell_files import with_cell_files
 from fastbms.scenario.checks import warnings_for
 from fastbms.scenario.curves import read_curve
 from fastbms.scenario.demand import Demand, FromSeries, build_demand, read_series, require_absolute
@@ -112,6 +113,7 @@ class Resolver:
 
     def resolve(self, data: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
         """Raises InputError for the first thing that is wrong."""
+        data = with_cell_files(data, self._source.folder)
         settings, notes, derived = validate(data, sizes=False), list[str](), {}
         curves = self._curves_of(settings, notes)
         if settings.defaults == "physical" and (derived := self._derived(data, settings, curves)):

@@ -25,7 +25,7 @@ class Source(NamedTuple):
     stored: Scenario | None = None  # its tables stand in for the files they came from
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     """A syntax error gets advice for its usual causes."""
     text, encoding = decode(read_bytes(path, limit_mb=5), path)
     try:
@@ -56,7 +56,7 @@ def open_source(given: ScenarioLike) -> Source:
         return Source("scenario", "scenario", given, Path())
     path = Path(given)
     if isinstance(given, str) and given in BUILT_IN:
-        return Source(given, given, _read_toml(BUILT_IN_FOLDER / f"{given}.toml"), Path())
+        return Source(given, given, read_toml(BUILT_IN_FOLDER / f"{given}.toml"), Path())
     if not os.path.exists(path):
         raise InputError(f"{path}: no such file, and no built-in scenario of that name ({', '.join(BUILT_IN)})")
     if path.suffix == ".h5":
@@ -64,4 +64,4 @@ def open_source(given: ScenarioLike) -> Source:
 
         stored, _ = read_stored(path)
         return Source(stored.name, str(path), stored.to_dict(), Path(), stored)
-    return Source(path.stem, str(path), _read_toml(path), path.parent)
+    return Source(path.stem, str(path), read_toml(path), path.parent)

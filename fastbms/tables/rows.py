@@ -1,5 +1,6 @@
 """A text file or a workbook as rows of cells."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -31,7 +32,7 @@ class Rows(NamedTuple):
     description: str
 
 
-def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+def split_lines(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     """Each line's number and its entries."""
     if not separator:
         yield from ((number, [line]) for number, line in enumerate(lines, 1))
@@ -61,7 +62,7 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 def _score(lines: list[str], separator: str) -> float:
     """How well a separator cuts lines into several values."""
     score = 0.0
-    for _, cells in _split(lines, separator):
+    for _, cells in split_lines(lines, separator):
         filled = [cell for cell in map(clean, cells) if cell]
         if len(cells) > 1 and filled:
             values = sum(map(is_value, filled))
@@ -73,23 +74,30 @@ def _score(lines: list[str], separator: str) -> float:
     return score
 
 
-def _text_rows(content: bytes, path: Path, decimal: str | None) -> Rows:
-    """Decode the text, and cut it by the separator that is declared or else scores best."""
-    text, encoding = decode(content, path)
-    lines = text.split("\n")
+def text_rows(lines: list[str], encoding: str, decimal: str | None, path: Path) -> Rows:
+    """Cut by the separator that is declared, or else scores best."""
+    try:
+        return _cut(lines, encoding, decimal)
+    except csv.Error as error:
+        raise InputError(f"{path}: this is not a table ({error})") from None
+
+
+def _cut(lines: list[str], encoding: str, decimal: str | None) -> Rows:
     declared = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0], re.IGNORECASE)
     if declared:
         separator, lines[0] = declared[1], ""
     else:
         filled = [line for line in lines if line.strip() and not _COMMENT.match(line)]
         sample = filled[:: len(filled) // 300 + 1]
-        candidates = [mark for mark in _SEPARATORS if mark != decimal or '"' in text]
+        candidates = [mark for mark in _SEPARATORS if mark != decimal or any('"' in line for line in lines)]
         scores = {mark: _score(sample, mark) for mark in candidates}
         best = max(scores.values())
         separator = next(mark for mark in candidates if scores[mark] >= 0.9 * best) if best > 0.3 * len(sample) else ""
     marks = [_COMMENT.match(line) for line in lines]
     bare = [line[mark.end() :].replace('"', "") if mark else line for line, mark in zip(lines, marks, strict=True)]
-    rows = [Row(number, list(map(clean, cells)), bool(marks[number - 1])) for number, cells in _split(bare, separator)]
+    rows = [
+        Row(number, list(map(clean, cells)), bool(marks[number - 1])) for number, cells in split_lines(bare, separator)
+    ]
     layout = f"separated by {_SEPARATORS.get(separator, repr(separator))}" if separator else "one column"
     return Rows([row for row in rows if any(row.cells)], separator, f"{encoding} text, {layout}")
 
@@ -139,7 +147,11 @@ def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
         return _workbook_rows(content, path, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old .xls or a protected workbook; save it as .xlsx or CSV")
-    try:
-        return _text_rows(content, path, decimal)
-    except csv.Error as error:
-        raise InputError(f"{path}: this is not a table ({error})") from None
+    text, encoding = decode(content, path)
+    return text_rows(text.split("\n"), encoding, decimal, path)
+
+
+def is_workbook(path: Path) -> bool:
+    with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
+        return file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    return False

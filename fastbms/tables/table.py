@@ -16,7 +16,7 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.errors import InputError
 from fastbms.tables import entries
-from fastbms.tables.rows import Row, read_rows
+from fastbms.tables.rows import Row, Rows, read_rows
 
 
 @contextlib.contextmanager
@@ -103,7 +103,7 @@ class Table:
             raise self.error(f"{{{option}}} {choice!r} {problem}: {listed(found or self.columns)}")
         return found[0]
 
-    def _decimal_mark(self, column: Column, comma_is_decimal: bool) -> str:
+    def decimal_mark(self, column: Column, comma_is_decimal: bool = False) -> str:
         proven = column.proven_marks or sum((other.proven_marks for other in self.numeric), Counter[str]())
         if self.decimal or proven:
             return self.decimal or proven.most_common(1)[0][0]
@@ -121,7 +121,7 @@ class Table:
 
     def numbers(self, column: Column, comma_is_decimal: bool = False) -> Floats:
         """NaN where a value is missing. `comma_is_decimal` settles 3,234 where nothing in the table does."""
-        mark, values = self._decimal_mark(column, comma_is_decimal), np.full(len(column.texts), np.nan)
+        mark, values = self.decimal_mark(column, comma_is_decimal), np.full(len(column.texts), np.nan)
         for row, text in enumerate(column.texts):
             if not entries.is_missing(text):
                 number = entries.spelled(text)
@@ -191,8 +191,12 @@ def _filled_width(row: Row) -> int:
 
 
 def read_table(path: Path, sheet: str | None = None, decimal: str | None = None) -> Table:
+    return table_of(read_rows(path, sheet, decimal), path, decimal)
+
+
+def table_of(content: Rows, path: Path, decimal: str | None) -> Table:
     """Find the header and the data among a file's titles, comments and footers."""
-    rows, separator, description = read_rows(path, sheet, decimal)
+    rows, separator, description = content
     body = [row for row in rows if not row.comment]
     sample = body[:: len(body) // 500 + 1]
     counts = Counter(index for row in sample for index, text in enumerate(row.cells) if entries.is_value(text))

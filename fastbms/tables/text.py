@@ -47,7 +47,7 @@ def _code_page(content: bytes) -> str:
     return guess.encoding if guess else "cp1252"
 
 
-def decode(content: bytes, path: Path) -> tuple[str, str]:
+def decode(content: bytes, path: Path, stray_nul: bool = False) -> tuple[str, str]:
     """The text, with plain line ends, and its encoding. One that does not start with "utf" is a guess."""
     encoding = _unicode_encoding(content)
     try:
@@ -58,6 +58,6 @@ def decode(content: bytes, path: Path) -> tuple[str, str]:
         encoding = _code_page(content)
         text = content.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
-    if "\x00" in text:
+    if text.count("\x00") > 3 * stray_nul:
         raise InputError(f"{path}: this is not a text file")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), encoding

@@ -1,0 +1,157 @@
+"""Runs an estimator over a whole log of one cell."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Flags, Floats
+from fastbms.battery.pack import Pack
+from fastbms.engine.uneven import Rows, filter_rows
+from fastbms.errors import InputError
+from fastbms.estimators import ESTIMATORS
+from fastbms.scenario.loading import load_scenario
+from fastbms.scenario.scenario import Scenario
+from fastbms.tables.log import Log
+
+LOG_ESTIMATORS = tuple(name for name in ESTIMATORS if name != "truth")
+_FIRST_ROWS = 100  # whose load is taken for that before the log began
+
+
+class Score(NamedTuple):
+    """Against the truth, leaving out the first tenth of the rows. Errors are fractions of SOC."""
+
+    rmse: float
+    max_error: float
+    coverage: float  # the share of rows within two sigma
+    mean_sigma: float
+
+
+class SocEstimate(NamedTuple):
+    """Arrays have one value for each row of the log, in the file's order."""
+
+    time_s: Floats
+    soc: Floats
+    soc_std: Floats
+    current_a: Floats  # positive charges
+    voltage_v: Floats
+    model_voltage_v: Floats  # at the estimated SOC
+    believed: Flags  # whether the row's reading was used
+    true_soc: Floats | None
+    scores: dict[str, Score]  # by estimator, where the true start was given
+    notes: list[str]
+
+
+def one_cell(cell: Path | Mapping[str, Any], log: Log, soc: float, soc_std: float) -> Scenario:
+    if not (0 <= soc <= 1 and 0 <= soc_std <= 1):
+        raise InputError(
+            f"the first guess of the SOC and its sigma are fractions from 0 to 1 (got {soc} and {soc_std})"
+        )
+    group = dict(cell) if isinstance(cell, Mapping) else {"cell": str(cell)}
+    group |= {"count": 1, "series": 1, "initial": {"soc": float(soc), "variance": float(soc_std) ** 2}}
+    step_s = float(np.clip(np.median(log.elapsed_s), 0.0036, 3.6e7))
+    return load_scenario(
+        {
+            "defaults": "physical",
+            "step_s": step_s,
+            "steps": 1,
+            "cells": [group],
+            "reference": {"kind": "constant", "value": 0.0},
+        }
+    )
+
+
+def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
+    """Only `augmented` models the voltage's lasting errors; the others get them as noise.
+
+    A log may begin under load, with its RC voltage unknown. That doubt fades with the RC pair, and lasts for many rows.
+    """
+    group, variance = pack.settings.cells[0], pack.cells.voltage_variance[0]
+    if name != "augmented":
+        variance += group.voltage_error_v**2 + group.voltage_offset_spread_v**2
+    lag, since = group.rc_time_constant_s, log.time_s - log.time_s[0]
+    unknown = group.rc_resistance_ohm**2 * np.mean(log.current_a[:_FIRST_ROWS][since[:_FIRST_ROWS] <= lag] ** 2)
+    variances, early = np.full(since.size, variance), since < 20 * lag
+    variances[early] += unknown * max(2 * lag / (3600 * pack.settings.step_hours), 1) * np.exp(-2 * since[early] / lag)
+    return variances
+
+
+def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> Rows:
+    """Numerical failures go into the notes."""
+    pack = Pack.build(scenario.settings, scenario.curves)
+    stored = np.where(log.current_a > 0, 1, 1 / scenario.settings.cells[0].efficiency) * log.current_a
+    rows = Rows(
+        np.maximum(log.elapsed_s / 3600, 1e-9),
+        log.current_a,
+        stored,
+        log.voltage_v,
+        _voltage_variances(pack, name, log),
+        *np.empty((4, stored.size)),
+    )
+    filter_rows(estimator := ESTIMATORS[name](pack, 1), rows)
+    notes += [
+        f"warning: {event.replace('_', ' ')} on {count[0]:,} rows"
+        for event, count in estimator.events.items()
+        if count[0]
+    ]
+    if failed := np.count_nonzero(~np.isfinite(rows.mean + rows.variance)):
+        notes.append(f"warning: {name} failed on {failed:,} rows")
+    return rows
+
+
+def _score(rows: Rows, truth: Floats) -> Score:
+    error, sigma = (values[truth.size // 10 :] for values in (np.abs(rows.mean - truth), np.sqrt(rows.variance)))
+    return Score(
+        *(float(each) for each in (np.sqrt(np.mean(error**2)), error.max(), np.mean(error <= 2 * sigma), sigma.mean()))
+    )
+
+
+def _check_fit(scenario: Scenario, log: Log, rows: Rows, modelled: Floats, notes: list[str]) -> None:
+    """Readings that were not believed, and signs that the log is not of this cell."""
+    group, curve = scenario.settings.cells[0], scenario.curves[0]
+    refused, span = np.isfinite(log.voltage_v) & (rows.believed == 0), f"{curve(0.0):.3g} to {curve(1.0):.3g} V"
+    if 2 * refused.sum() > np.isfinite(log.voltage_v).sum():
+        raise InputError(
+            f"{log.path}: most readings, such as {log.voltage_v[refused][0]:g} V, lie far outside the cell's curve "
+            f"({span}). Check the unit of the voltage and of the current, and that the log is of one such cell"
+        )
+    if refused.any():
+        notes.append(
+            f"warning: {refused.sum():,} readings lie far outside the curve ({span}) and were not believed; "
+            f"the first is {log.voltage_v[refused][0]:g} V at {log.time_s[refused][0]:g} s"
+        )
+    missed = np.median(np.abs(log.voltage_v - modelled)[rows.believed > 0])
+    expected = np.sqrt(rows.voltage_variance[-1] + group.voltage_error_v**2 + group.voltage_offset_spread_v**2)
+    if missed > 3 * expected + 2 * group.resistance_spread * np.median(np.abs(rows.overpotential)):
+        notes.append(
+            f"warning: the model typically misses this log by {1e3 * missed:.0f} mV, where it expects "
+            f"{1e3 * expected:.0f} mV, so the sigma is too small. Check the cell, the units and the sign of the current"
+        )
+
+
+def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | None) -> SocEstimate:
+    """With `true_start`, the truth follows by counting charge, and every estimator is scored against it."""
+    if name not in LOG_ESTIMATORS:
+        raise InputError(f"no estimator {name!r} runs on a log; choose from {', '.join(LOG_ESTIMATORS)}")
+    if true_start is not None and not 0 <= true_start <= 1:
+        raise InputError(f"the true SOC is a fraction from 0 to 1 (got {true_start})")
+    notes, group = list(log.notes), scenario.settings.cells[0]
+    rows, truth, scores = _filtered(scenario, name, log, notes), None, {}
+    grid = np.linspace(0, 1, 4097)
+    modelled = np.interp(rows.mean, grid, scenario.curves[0](grid)) + rows.overpotential
+    if name != "augmented" and group.voltage_error_v:
+        notes.append(f"{name} takes the cell's lasting voltage error for white noise, so its sigma is too small")
+    _check_fit(scenario, log, rows, modelled, notes)
+    if true_start is not None:
+        truth = true_start + np.cumsum(group.efficiency * rows.stored_current * rows.hours) / group.capacity_ah
+        scores = {
+            each: _score(rows if each == name else _filtered(scenario, each, log, notes), truth)
+            for each in LOG_ESTIMATORS
+        }
+    at = log.place_of_row
+    believed = (rows.believed > 0)[at] & (log.time_s[at] == log.file_time_s)
+    return SocEstimate(
+        log.file_time_s, rows.mean[at], np.sqrt(rows.variance)[at], log.current_a[at], log.voltage_v[at], modelled[at],
+        believed, None if truth is None else truth[at], scores, notes,
+    )  # fmt: skip

@@ -1,0 +1,54 @@
+"""A fitted cell as commented TOML."""
+
+import textwrap
+
+from fastbms.identify.cell_fit import CellFit
+
+_COMMENTS = {
+    "capacity_ah": "SOC is a share of this",
+    "resistance_ohm": "in series",
+    "rc_resistance_ohm": "one RC pair",
+    "hysteresis_v": "either side of the curve",
+    "hysteresis_rate": "per unit of SOC",
+    "voltage_error_v": "what the model missed on held-out data, as a standard deviation",
+    "voltage_error_hours": "how long that error lasts",
+    "voltage_offset_spread_v": "an allowance for other duties; not measured",
+    "resistance_spread": "how far the resistance strayed from the fitted value, as a share",
+}
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(
+        "".join(each if each.isprintable() else " " for each in text),
+        110,
+        initial_indent="# ",
+        subsequent_indent="#   ",
+    )
+
+
+def cell_toml(fit: CellFit) -> str:
+    lines = _comment(
+        'A cell from `fastbms fit`. A [[cells]] table takes it with cell = "FILE.toml", and its own keys win.'
+    )
+    for verb, comparisons in (("Fitted on", fit.fitted), ("Tested on", fit.tested)):
+        for facts in (each.facts() for each in comparisons):
+            lines += _comment(f"{verb} {facts['file']}: {1e3 * facts['voltage_rmse_v']:.1f} mV RMSE.")
+    lines += [line for warning in fit.warnings for line in _comment(f"Warning: {warning}.")]
+    for key, value in fit.keys.items():
+        if isinstance(value, float):
+            lines.append(f"{f'{key} = {value!r}':38}# {_COMMENTS[key]}" if key in _COMMENTS else f"{key} = {value!r}")
+    lines += [
+        f"noise = {{ voltage_variance = {fit.keys['noise']['voltage_variance']!r} }}  # the white part, in V squared",
+        "",
+        "# The logs cannot show these. Set them for the pack and the sensor that you will use.",
+        "# capacity_spread = 0.02",
+        f"# current_bias_spread_a = {0.002 * fit.keys['capacity_ah']:.2g}",
+        "",
+        *_comment(f"The OCV at evenly spaced SOC from 0 to 1. It is {fit.curve}."),
+        "ocv.voltage = [",
+        *textwrap.wrap(
+            ", ".join(map(repr, fit.keys["ocv"]["voltage"])), 110, initial_indent="    ", subsequent_indent="    "
+        ),
+        "]",
+    ]
+    return "\n".join(lines) + "\n"

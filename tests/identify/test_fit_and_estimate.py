@@ -1,0 +1,146 @@
+import json
+import runpy
+import shlex
+import shutil
+import tomllib
+
+import numpy as np
+import pandas
+import pytest
+import thevenin
+
+import fastbms
+from tests.helpers import ROOT
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cell")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        runpy.run_path(str(ROOT / "examples/cell/make_logs.py"))
+        fastbms.fit("drive-1.csv", "slow.csv", "cell.toml")
+    return folder
+
+
+def save(path, time, current, voltage):
+    pandas.DataFrame({"time_s": time, "current_a": current, "voltage_v": voltage}).to_csv(path, index=False)
+    return path
+
+
+def drive(folder):
+    time, current, voltage = np.loadtxt(folder / "drive-2.csv", delimiter=",", skiprows=2).T
+    return time, -current / 1000, voltage
+
+
+def test_the_page_runs_and_recovers_the_cell(cli, tmp_path):
+    shutil.copytree(ROOT / "examples/cell", tmp_path, dirs_exist_ok=True)
+    runpy.run_path("make_logs.py")
+    lines = [line for line in (ROOT / "docs/cells.md").read_text().splitlines() if line.startswith("fastbms ")]
+    printed = [cli(*shlex.split(line)[1:]).output for line in lines]
+    assert "a positive current discharges" in printed[0]
+    cell = tomllib.loads((tmp_path / "cell.toml").read_text())
+    true = {"capacity_ah": 5, "resistance_ohm": 0.02, "rc_resistance_ohm": 0.012, "rc_time_constant_s": 40}
+    assert {key: cell[key] for key in true} == pytest.approx(true, rel=0.1)
+    assert cell["voltage_error_v"] == pytest.approx(0.003, rel=0.3)
+    assert 60 < 3600 * cell["voltage_error_hours"] < 240
+    assert "hysteresis_v" not in cell
+    assert len(pandas.read_csv("soc.csv")) == 7201
+    result = fastbms.load_result("study.h5")
+    assert result.values("augmented", "augmented_coverage").mean() > 0.9 > result.values("ekf", "ekf_coverage").mean()
+
+
+def test_a_fit_recovers_a_cell_that_thevenin_simulated(tmp_path):
+    curve = fastbms.load_scenario({"defaults": "physical", "cells": [{"ocv": "nmc"}]}).curves[0]
+    cell = {"num_RC_pairs": 1, "soc0": 0.9, "capacity": 50.0, "ce": 1.0, "gamma": 0.0, "isothermal": True}
+    cell |= {"mass": 1.0, "Cp": 1.0, "T_inf": 300.0, "h_therm": 1.0, "A_therm": 1.0, "M_hyst": lambda soc: 0.0}
+    cell |= {"ocv": curve, "R0": lambda *_: 0.002, "R1": lambda *_: 0.003, "C1": lambda *_: 25 / 0.003}
+    model, state = thevenin.Prediction(cell), thevenin.TransientState(0.9, 300.0, 0.0, [0.0])
+    random, rows = np.random.default_rng(0), [(0.0, 0.0, float(curve(0.9)))]
+    for current, seconds in zip(np.repeat(random.normal(-30, 40, 60), 10), random.uniform(1, 9, 600), strict=True):
+        state = model.take_step(state, -current, seconds)
+        rows.append((rows[-1][0] + seconds, current, state.voltage + random.normal(0, 0.001)))
+    keys = fastbms.fit(save(tmp_path / "log.csv", *zip(*rows, strict=True)), ocv="nmc", capacity_ah=50, soc=0.9).keys
+    found = [keys[key] for key in ("resistance_ohm", "rc_resistance_ohm", "rc_time_constant_s")]
+    assert found == pytest.approx([0.002, 0.003, 25], rel=0.05)
+
+
+def test_a_steady_current_does_not_determine_the_resistances(tmp_path):
+    curve, time = fastbms.load_scenario({"defaults": "physical", "cells": [{"ocv": "nmc"}]}).curves[0], np.arange(900.0)
+    log = save(tmp_path / "log.csv", time, -5.0, curve(1 - time / 3600) - 0.1)
+    warnings = " ".join(fastbms.fit(log, ocv="nmc", capacity_ah=5).warnings)
+    assert "do not determine the resistances" in warnings
+    assert "covers an SOC below 0.75" in warnings
+
+
+def test_a_wrong_start_or_an_input_as_output_is_refused(folder):
+    with pytest.raises(fastbms.InputError, match="true start"):
+        fastbms.fit(folder / "drive-1.csv", folder / "slow.csv", soc=0.5)
+    with pytest.raises(fastbms.InputError, match="one of the inputs"):
+        fastbms.fit(folder / "drive-1.csv", folder / "slow.csv", folder / "slow.csv")
+
+
+@pytest.mark.parametrize("name", ["ekf", "ukf", "mhe", "bayes", "augmented"])
+def test_a_whole_log_gives_what_uneven_live_steps_give(folder, tmp_path, name):
+    rows = np.cumsum(np.random.default_rng(0).integers(1, 4, 200))
+    time, current, voltage = (each[rows] for each in drive(folder))
+    current[0], voltage[0], time[0] = 0, np.nan, time[1] - 100  # at rest, so there is no doubt of the RC voltage
+    cell = {"ocv": "nmc", "capacity_ah": 5.0, "resistance_ohm": 0.02, "rc_resistance_ohm": 0.012}
+    cell |= {"rc_time_constant_s": 40.0, "noise": {"voltage_variance": 1e-4}}
+    log = save(tmp_path / "log.csv", time, current, voltage)
+    found = fastbms.estimate(cell, log, soc=0.9, soc_std=0.1, estimator=name, positive="charge")
+    scenario = {"defaults": "physical", "step_s": 2, "cells": [cell], "initial": {"soc": 0.9, "variance": 0.01}}
+    scenario |= {"reference": {"kind": "constant", "value": 0.0}, "arms": {"arm": {"feedback": name}}}
+    pack = fastbms.LivePack(scenario, "arm")
+    elapsed = np.diff(time, prepend=time[0] - 1e-6)
+    steps = [pack.step([voltage[row]], [current[row]], elapsed_s=elapsed[row]) for row in range(200)]
+    np.testing.assert_allclose([step.soc[0] for step in steps], found.soc, atol=2e-5)
+    np.testing.assert_allclose([step.soc_std[0] for step in steps], found.soc_std, rtol=0.02)
+
+
+def test_absurd_readings_are_reported_and_not_believed(folder, tmp_path):
+    time, current, voltage = drive(folder)
+    voltage[[500, 900]] = np.nan
+    missing = fastbms.estimate(folder / "cell.toml", save(tmp_path / "missing.csv", time, current, voltage))
+    voltage[[500, 900]] = 0, 3750
+    absurd = fastbms.estimate(folder / "cell.toml", save(tmp_path / "absurd.csv", time, current, voltage))
+    np.testing.assert_array_equal(absurd.soc, missing.soc)
+    assert "2 readings lie far outside" in absurd.notes[-1]
+    with pytest.raises(fastbms.InputError, match="unit of the voltage"):
+        fastbms.estimate(folder / "cell.toml", save(tmp_path / "mv.csv", time, current, 1000 * voltage))
+    pack = fastbms.LivePack("lfp-site", "dual")
+    with pytest.warns(UserWarning, match="not believed"):
+        step = pack.step([0.0] + [np.nan] * 7, np.zeros(8))
+    assert pack.rejected_readings == 1
+    assert step.soc[0] == step.soc[1]
+
+
+def test_a_groups_own_keys_win_over_its_cell_file(folder):
+    group = {"cell": str(folder / "cell.toml"), "capacity_ah": 10.0}
+    cell = fastbms.load_scenario({"defaults": "physical", "cells": [group]}).settings.cells[0]
+    assert (cell.capacity_ah, cell.resistance_ohm) == pytest.approx((10, 0.02), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("cell", "slow", "fitted", "tested", "volts", "points", "coverage"),
+    [
+        ("panasonic", ["ocv_c20"], "cycle1_1hz", "la92_1hz", 0.025, 0.006, 0.9),
+        ("a123", ["ocv_c30_discharge", "ocv_c30_charge"], "dyn50", "dyn20", 0.016, 0.035, 0.85),
+    ],
+)
+def test_real_cells(shared, cli, cell, slow, fitted, tested, volts, points, coverage):
+    logs = shared / "data/logs" / cell
+    slow = [each for name in slow for each in ("--slow", logs / f"{name}.csv")]
+    test = logs / f"{tested}.csv"
+    fit = json.loads(cli("fit", logs / f"{fitted}.csv", *slow, "--test", test, "--out", "c.toml", "--json").stdout)
+    assert fit["test"][0]["voltage_rmse_v"] < volts
+    table, errors, sigmas = pandas.read_csv(test), [], []
+    truth = 1 + table["ah"].to_numpy() / fit["cell"]["capacity_ah"]
+    for first in (np.argmax(truth <= cut) for cut in (0.75, 0.6, 0.45)):
+        table[first:].to_csv("cut.csv", index=False)
+        for wrong in (0.2, -0.2):
+            found = fastbms.estimate("c.toml", "cut.csv", soc=truth[first] + wrong, soc_std=0.2)
+            errors += [*(found.soc - truth[first:])[found.soc.size // 10 :]]
+            sigmas += [*found.soc_std[found.soc.size // 10 :]]
+    assert np.sqrt(np.mean(np.square(errors))) < points
+    assert np.mean(np.abs(errors) < 2 * np.array(sigmas)) > coverage
