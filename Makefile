@@ -45,8 +45,14 @@ lint: .venv/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/has-peers
+bench: .venv/has-peers .venv-pybop/has-pybop
 	$(BIN)/python -m benchmarks $(call option,--json,JSON) $(ARGS)
+
+# PyBOP cannot share our pinned versions.
+.venv-pybop/has-pybop:
+	$(PYTHON) -m venv .venv-pybop
+	.venv-pybop/bin/python -m pip install --quiet pybop==26.3
+	touch $@
 
 .venv/has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -7,7 +7,7 @@ from typing import Any
 import click
 import llvmlite.binding
 
-from benchmarks import growth, kernels, peers, scale
+from benchmarks import cells, growth, kernels, peers, scale
 from benchmarks.common import say
 from fastbms.campaign.timing import kernel_table
 from fastbms.figures.style import save
@@ -15,7 +15,7 @@ from fastbms.results.layouts import aligned
 from fastbms.scenario.keys import flatten
 from fastbms.threads import one_thread
 
-_PARTS = ("kernels", "peers", "size", "strings", "live", "simd", "start-up", "workers", "long", "scale")
+_PARTS = ("kernels", "peers", "size", "strings", "cells", "live", "simd", "start-up", "workers", "long", "scale")
 _CVXPY, _WORKERS, _MEMORY = "peers.us.MPC step: CVXPY + Clarabel", "workers.workers_seconds.", "workers.trials_peak_mb."
 
 # A measure, what it is divided by, and its target.
@@ -38,6 +38,8 @@ _TARGETS = (
     ("trials of 8,750 steps over those of 50, per step", "long.long_s", "long.short_s", "<=", 1.5),
     ("share of 500 simulated workers kept busy", "scale.busy_share", None, ">=", 0.9),
     ("the paper's dual over ev-pack, per cell and step", "strings.paper", "strings.ev-pack 96", ">=", 5),
+    ("a fit of 10,000 rows (s)", "cells.fit_s.fastbms", None, "<=", 2),
+    ("rows a second through the EKF", "cells.rows_per_s.ekf", None, ">=", 1e6),
     ("--help (s)", "start-up.help_s", None, "<=", 0.3),
     ("100 trials, warm cache (s)", "start-up.run_100_s", None, "<=", 2),
     ("100 trials, compiling first (s)", "start-up.first_run_s", None, "<=", 60),
@@ -73,6 +75,7 @@ def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int,
         "peers": lambda: peers.measure(rounds),
         "size": lambda: growth.with_size(rounds),
         "strings": lambda: growth.with_strings(rounds),
+        "cells": lambda: cells.measure(rounds),
         "live": kernels.live_latency,
         "simd": kernels.vector_instructions,
         "start-up": lambda: growth.start_up(rounds),
