@@ -38,8 +38,8 @@ class Log(NamedTuple):
 
     @property
     def doubts(self) -> list[str]:
-        """The notes that say more than how the columns were read."""
-        return [note for note in self.notes[2:] if note != self.sign]
+        """The notes that may bear on a result."""
+        return [note for note in self.notes[2:] if note != self.sign and not note.endswith("count once")]
 
     @property
     def sign(self) -> str:

@@ -10,6 +10,9 @@ from fastbms.control.supervisor import BLEED_LEAD
 from tests import naive
 from tests.helpers import pack_of, planned, run, scenario
 
+# These packs are driven past their limits on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the (command runs|pack would be)")
+
 GRID = np.linspace(0, 1, 200_001)
 
 
