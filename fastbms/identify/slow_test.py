@@ -57,11 +57,13 @@ def _current(sweep: _Sweep) -> float:
 
 def _voltage(sweep: _Sweep) -> Floats:
     """Readings that lie far from their neighbours are left out."""
-    from scipy.ndimage import median_filter
-
     share, voltage = sweep.amp_hours / sweep.amp_hours[-1], sweep.log.voltage_v[sweep.rows]
     share, voltage = share[np.isfinite(voltage)], voltage[np.isfinite(voltage)]
-    good = np.abs(voltage - median_filter(voltage, 7, mode="mirror")) < 0.25 * np.median(voltage)
+    if not voltage.size:
+        raise InputError(f"{sweep.log.path}: its slow sweep has no readings")
+    # Not by SciPy's median_filter, which can crash the process in 1.15.0.
+    nearby = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(voltage, 3, "reflect"), 7), axis=1)
+    good = np.abs(voltage - nearby) < 0.25 * np.median(voltage)
     if good.sum() < 10:
         raise InputError(f"{sweep.log.path}: its slow sweep has only {good.sum()} readings, and needs at least 10")
     soc, voltage = (share[good], voltage[good]) if _current(sweep) > 0 else (1 - share[good][::-1], voltage[good][::-1])
