@@ -28,10 +28,6 @@ _log_options = options(
 )
 
 
-def _labelled(notes: list[str]) -> list[str]:
-    return [note if note.startswith("warning: ") else f"note: {note}" for note in notes]
-
-
 @command(name="log")
 @click.argument("file", type=Path)
 @_json
@@ -135,6 +131,7 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
     from fastbms.compiled.jit import compiling
     from fastbms.figures.logs import estimate_figure
     from fastbms.figures.style import figure_path, save, writing
+    from fastbms.results.comparison import labelled
     from fastbms.results.layouts import aligned, known
 
     if out.resolve() in (cell.resolve(), log.resolve()):
@@ -161,5 +158,5 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
             header = ("estimator", "RMSE (% SOC)", "largest (% SOC)", "within 2 sigma (%)", "mean sigma (% SOC)")
             table = [(name, *(f"{100 * each:.2f}" for each in score)) for name, score in found.scores.items()]
             lines += ["", *aligned([header, *table]), "These leave out the first tenth of the log.", ""]
-        click.echo("\n".join(lines + _labelled(found.notes)))
+        click.echo("\n".join([*lines, *map(labelled, found.notes)]))
     click.echo(f"Wrote {out}\nWrote {path}", err=as_json)

@@ -9,7 +9,7 @@ from fastbms.battery.energy import is_absolute
 from fastbms.battery.pack import inherited
 from fastbms.battery.store import store_of
 from fastbms.scenario.scenario import Scenario
-from fastbms.settings import Noise, Settings
+from fastbms.settings import CellGroup, Noise, Settings
 
 _STIFFEST = 1e6  # c (q b)^2 / R, summed over the cells
 _WORST_MISS = 0.25  # of what an idle pack would miss by
@@ -17,9 +17,14 @@ _CHECKED_STEPS = 20_000
 _PHYSICAL = 'add the line defaults = "physical" at the top'
 
 
+def _energy_per_amp(settings: Settings, group: CellGroup) -> float:
+    """q b: what one ampere stores in one cell over a step."""
+    return group.energy * group.efficiency * settings.step_hours / group.capacity_ah
+
+
 def _leverage(settings: Settings) -> float:
     """The sum of (q b)^2 over the cells."""
-    return sum(g.size * (g.energy * g.efficiency * settings.step_hours / g.capacity_ah) ** 2 for g in settings.cells)
+    return sum(g.size * _energy_per_amp(settings, g) ** 2 for g in settings.cells)
 
 
 def _other_weight(settings: Settings, stiffness: float) -> str:
@@ -34,7 +39,7 @@ def _miss(scenario: Scenario, stiffness: float, limited: bool) -> float:
     steps, sums = min(settings.steps, _CHECKED_STEPS), np.tril(np.ones((moves, moves)))
     gains = np.linalg.solve(np.eye(moves) + stiffness * sums.T @ sums, stiffness * sums.T)[0]
     reference = scenario.reference[: steps + moves].clip(0, settings.full_energy)
-    per_amp = [g.size * g.energy * g.efficiency * settings.step_hours / g.capacity_ah for g in settings.cells]
+    per_amp = [g.size * _energy_per_amp(settings, g) for g in settings.cells]
     down, up = per_amp @ np.array([(g.current_min_a, g.current_max_a) for g in settings.cells])
     down, up, gain = float(down) if limited else -np.inf, float(up) if limited else np.inf, float(gains.sum())
     stored = [settings.initial_energy]

@@ -84,7 +84,7 @@ class Scenario:
             if arm.assumes
         }
         notes, point = tuple(json.loads(texts["notes"])), json.loads(texts["point"])
-        scenario, derived = _from_tables(texts["name"], settings, tables), tuple(json.loads(texts.get("derived", "[]")))
+        scenario, derived = _from_tables(texts["name"], settings, tables), tuple(json.loads(texts["derived"]))
         return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived)
 
 

@@ -29,11 +29,10 @@ class _Series(NamedTuple):
     means: Floats
 
 
-def _load_column(table: Table, times: list[Column], options: Options) -> Column:
+def _load_column(table: Table, times: list[Column], options: Options, what: str) -> Column:
     if options.column is not None:
         return table.pick(options.column, "column")
     numeric = [column for column in table.numeric if column not in times]
-    what = options.kind if options.kind in ("current", "power") else "load"
     plausible = [column for column in numeric if not column.matches(_NOT_LOAD)]
     if what != "load":  # a battery's log has other columns of numbers
         plausible = [column for column in plausible if not column.matches(_NOT_COMMAND)]
@@ -156,7 +155,10 @@ def read_load(path: Path, options: Options, steps: int | None, step_hours: float
         raise table.error(
             f"found no dates or times among {listed(table.columns)}. Name their column with {{time_column}}"
         )
-    times, column = read_times(table, columns, options) if columns else None, _load_column(table, columns, options)
+    times, column = (
+        read_times(table, columns, options) if columns else None,
+        _load_column(table, columns, options, what),
+    )
     unit = options.unit or (_current_unit if what == "current" else _unit)(table, column)
     if times is None:
         notes = [f"{what} from {column} in {unit}; with no times, each row is taken as one step", *table.notes]

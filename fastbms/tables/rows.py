@@ -16,6 +16,7 @@ from fastbms.tables.entries import clean, is_value
 from fastbms.tables.text import decode, read_bytes
 
 LIMIT_MB = 50
+_XLSX_START, _XLS_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|NV|DIV|VALUE|REF|NUM|NAME)+|//|%(?=[ \w]))\s*")
 
@@ -143,9 +144,9 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
 
 def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
     content = read_bytes(path, LIMIT_MB)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(_XLSX_START):
         return _workbook_rows(content, path, sheet)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(_XLS_START):
         raise InputError(f"{path}: this is an old .xls or a protected workbook; save it as .xlsx or CSV")
     text, encoding = decode(content, path)
     return text_rows(text.split("\n"), encoding, decimal, path)
@@ -153,5 +154,5 @@ def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
 
 def is_workbook(path: Path) -> bool:
     with contextlib.suppress(OSError, ValueError), path.open("rb") as file:
-        return file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+        return file.read(4) in (_XLSX_START, _XLS_START)
     return False
