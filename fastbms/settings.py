@@ -192,7 +192,13 @@ class Arm(Table):
     feedback: Name = "ekf"
     covariance_constraint: bool = False
     probing: float = Field(default=1.0, ge=0, le=1e6)
+    period_hours: Positive | None = None
     assumes: dict[str, Any] = {}
+
+    @property
+    def period(self) -> float:
+        """Of `rota`, in hours: a week unless given."""
+        return self.period_hours or 168.0
 
 
 class Sine(Table):

@@ -28,6 +28,7 @@ from fastbms.scenario.scenario import WARNING, Scenario
 
 SEARCH_TRIALS = 480
 _WHOLE_KEYS = ("horizon", "mhe.window")
+_ARM_KEYS = ("probing", "period_hours")
 _HONEST_COVERAGE = 0.9545
 
 
@@ -79,8 +80,8 @@ class _Search:
 
     def table(self, values: Sequence[float] = ()) -> dict[str, Any]:
         """The arm with these values; as it is without any."""
-        own = {"arms": {"arm": self._scenario.settings.arms[self._arm].model_dump()}}
-        keys = [axis.key if axis.key == "probing" else f"assumes.{axis.key}" for axis in self._axes]
+        own = {"arms": {"arm": self._scenario.settings.arms[self._arm].model_dump(exclude_none=True)}}
+        keys = [axis.key if axis.key in _ARM_KEYS else f"assumes.{axis.key}" for axis in self._axes]
         changes = {f"arms.arm.{key}": value for key, value in zip(keys, values, strict=False)}
         return with_values(own, changes, {})["arms"]["arm"]
 
@@ -174,7 +175,8 @@ def tune(
     if arm not in settings.arms:
         raise InputError(f"{scenario.name}: no arm {arm!r}; it has {', '.join(settings.arms)}")
     search, trials = _Search(scenario, arm, axes, metric, plugins), search_trials or min(settings.trials, SEARCH_TRIALS)
-    present = flatten(scenario.assumed_by(arm).to_dict()) | {"probing": settings.arms[arm].probing}
+    own = settings.arms[arm]
+    present = flatten(scenario.assumed_by(arm).to_dict()) | {"probing": own.probing, "period_hours": own.period}
     for index, axis in enumerate(axes):
         for share in (0.0, 1.0):
             with prefixed(f"{axis.key} = {axis.value(share)}"):

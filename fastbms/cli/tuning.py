@@ -44,7 +44,12 @@ def _text(found: Any, arm: str, metric: str) -> str:
 @scenario_options
 @click.option("--arm", required=True, help="The arm to tune.")
 @click.option(
-    "--key", "keys", required=True, multiple=True, metavar="KEY=LOW:HIGH", help="A key that it can assume, or probing."
+    "--key",
+    "keys",
+    required=True,
+    multiple=True,
+    metavar="KEY=LOW:HIGH",
+    help="A key that it can assume, probing or period_hours.",
 )
 @click.option("--metric", default="cost", show_default=True, help="Whose mean to improve.")
 @click.option("--search-trials", type=click.IntRange(1), help="Trials for each candidate.  [default: at most 480]")

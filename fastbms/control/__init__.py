@@ -1,6 +1,6 @@
 """The built-in controllers."""
 
-from fastbms.control import belief, dual, linear, nonlinear
+from fastbms.control import belief, calibrating, dual, linear, nonlinear, rota
 from fastbms.control.base import Predictive
 
 CONTROLLERS: dict[str, type[Predictive]] = {
@@ -8,4 +8,6 @@ CONTROLLERS: dict[str, type[Predictive]] = {
     "dual": dual.Dual,
     "nonlinear": nonlinear.Nonlinear,
     "belief": belief.Belief,
+    "calibrating": calibrating.Calibrating,
+    "rota": rota.Rota,
 }

@@ -10,6 +10,9 @@ So h is replaced by its regression line over the belief (statistical linearisati
 2002). Three more errors count as noise: what that line misses, the resistance's share of the overpotential, and
 innovations well above those expected (covariance matching; Mehra 1972). Each lasts for many readings, so its variance
 is counted once for each of them, and together they weigh as one.
+
+A belief can still settle on the wrong plateau. While no error of the known sizes explains the reading, the SOC is
+walked towards it and widened.
 """
 
 import math
@@ -22,7 +25,7 @@ from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip, exp, larger
-from fastbms.compiled.vector import WIDTH, Vector, fma, load, padded, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, padded, splat, store, where
 from fastbms.estimators.base import BatchEstimator
 
 # A cell's rows: five means, their covariance (of which the upper triangle is used), the nominal RC voltage
@@ -40,6 +43,7 @@ _MOST_REPEATS = 400.0  # of what the line misses, which lasts until the SOC has 
 _LOAD_HOURS, _MISFIT_HOURS, _OFFSET_HOURS = 1.5 / 3600, 2.0, 6.0
 _MISFIT_MEMORY_HOURS = 8 / 3600  # over which squared innovations are averaged
 _MISFIT_RATIO = 1.4  # to their expected value, above which they are a misfit
+_LOST_SIGMAS, _SEARCH_HOURS = 3.5, 1.0  # a reading this far off is lost; the SOC then moves by a sigma in this time
 
 
 class Unknowns(NamedTuple):
@@ -62,7 +66,7 @@ def _at(i: int, j: int) -> int:
 
 
 @inline
-def _relax(state: Floats, lane: int, index: int, kept: float, variance: float) -> None:
+def _relax(state: Floats, lane: int, index: int, kept: Vector, variance: float) -> None:
     """One step of a stationary Gauss-Markov state."""
     store(state, (index, lane), kept * load(state, (index, lane)))
     for j in range(_STATES):
@@ -121,6 +125,16 @@ def _correct(
     return innovation, spread
 
 
+@inline
+def _search(state: Floats, lane: int, cell: int, unknowns: Unknowns, share: Vector, towards: Vector) -> None:
+    """Move the SOC towards the reading, widen it, and forget that share of what was learnt on the way astray."""
+    store(state, (_SOC, lane), clip(fma(share, towards, load(state, (_SOC, lane))), 0.0, 1.0))
+    store(state, (_at(_SOC, _SOC), lane), fma(share * towards, towards, load(state, (_at(_SOC, _SOC), lane))))
+    _relax(state, lane, _ERROR, 1.0 - share, unknowns.error_variance[cell])
+    _relax(state, lane, _OFFSET, 1.0 - share, unknowns.offset_variance[cell])
+    _relax(state, lane, _BIAS, 1.0 - share, unknowns.bias_variance[cell])
+
+
 @kernel
 def _update(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
@@ -128,7 +142,7 @@ def _update(
 ) -> None:  # fmt: skip
     """Predict, linearise over the belief and correct, for a vector of trials at a time."""
     trials, hours = mean.shape[1], cells.step_hours[0]
-    offset_kept = exp(-hours / _OFFSET_HOURS)
+    offset_kept, searching = exp(-hours / _OFFSET_HOURS), 1.0 - exp(-hours / _SEARCH_HOURS)
     for cell in range(len(mean)):
         state, gain, process = states[cell], cells.gain[cell], cells.process_variance[cell]
         error_kept, bias_kept = exp(-hours / unknowns.error_hours[cell]), exp(-hours / unknowns.bias_hours[cell])
@@ -148,6 +162,8 @@ def _update(
 
         series, parallel = unknowns.resistance[cell], unknowns.rc_resistance[cell]
         rc_kept, learnt = exp(-hours / unknowns.rc_hours[cell]), 1.0 - exp(-hours / _MISFIT_MEMORY_HOURS)
+        lasting = unknowns.error_variance[cell] + unknowns.offset_variance[cell] + cells.voltage_variance[cell]
+        lasting += (series + parallel) ** 2 * unknowns.bias_variance[cell]
         by_load = unknowns.resistance_variance[cell] * larger(_LOAD_HOURS / hours, 1.0)
         for lane in range(0, trials, WIDTH):
             amperes, sigma = load(work, (_CURRENT, lane)), load(work, (_SIGMA, lane))
@@ -164,6 +180,13 @@ def _update(
             doubt = larger(rise * rise - unknowns.error_variance[cell] - unknowns.offset_variance[cell], 0.0)
             excess = fma(innovation, innovation, -_MISFIT_RATIO * expected - 15.0 * doubt)
             store(state, (_MISFIT, lane), fma(learnt, excess - misfit, misfit))
+            explained = (
+                fma(rise, rise, missed + lasting) + unknowns.resistance_variance[cell] * overpotential * overpotential
+            )
+            gap = load(work, (_READING, lane)) - ocv
+            lost = where(gap * gap > _LOST_SIGMAS**2 * explained, searching, 0.0)
+            if greatest(lost) > 0.0:
+                _search(state, lane, cell, unknowns, lost, where(gap > 0.0, sigma, -sigma))
         for lane in range(trials):
             mean[cell, lane], variance[cell, lane] = state[_SOC, lane], larger(state[_at(_SOC, _SOC), lane], 0.0)
 

@@ -7,13 +7,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fastbms.errors import InputError
-from fastbms.figures import distributions, over_time, sweeps, tradeoff
+from fastbms.figures import distributions, over_time, probing, sweeps, tradeoff
 from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
 from fastbms.results.result import Result, load_result
 from fastbms.results.summary import expanded, in_sweep_order
 
-KINDS = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap")
+KINDS = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap", "modules", "probing")
 _RUNS_PER_PAGE = 6
 _BY_ROW: dict[str, Callable[[Sequence[Row]], Figure]] = {
     "bands": over_time.bands,
@@ -24,6 +24,8 @@ _BY_ROW: dict[str, Callable[[Sequence[Row]], Figure]] = {
 _NEEDS = {
     "load": "a load figure needs a run whose reference is a load profile or a command",
     "errors": "an errors figure needs a run by fastbms 0.2 or later; `fastbms run OLD.h5 --out NEW.h5` repeats one",
+    "modules": "a modules figure needs a run with traces; set traces to 1 or more",
+    "probing": "a probing figure needs a run by fastbms 0.2 or later, which counts cycles",
 }
 
 
@@ -34,7 +36,9 @@ def _has_rmse(result: Result) -> bool:
 def _suitable(results: Sequence[Result], kind: str) -> list[Result]:
     if kind == "load":
         return [result for result in results if result.scenario.has_power]
-    return [result for result in results if kind != "errors" or _has_rmse(result)]
+    if kind == "modules":
+        return [result for result in results if result.scenario.settings.traces]
+    return [result for result in results if kind not in ("errors", "probing") or _has_rmse(result)]
 
 
 def _metrics(results: Sequence[Result], kind: str, chosen: Sequence[str]) -> list[str]:
@@ -62,6 +66,11 @@ def pages(results: Sequence[Result], kind: str, metrics: Sequence[str], paged: b
     metrics = _metrics(results, kind, metrics)
     if kind in ("sweep", "heatmap"):
         return [functools.partial(getattr(sweeps, kind), results, metrics)]
+    if kind == "modules":
+        arms = [(result, arm) for result in results for arm in probing.steered_arms(result) or result.arms]
+        return [functools.partial(probing.modules, *each) for each in arms]
+    if kind == "probing":
+        return [functools.partial(probing.probing, each, metrics) for each in probing.same_but_for_arms(results)]
     if kind == "tradeoff":
         size = _RUNS_PER_PAGE if paged else len(results)
         starts = range(0, len(results), size)
@@ -74,6 +83,10 @@ def _kinds_that_apply(results: Sequence[Result]) -> list[str]:
     """Unrelated runs differ in many keys, and are no sweep."""
     swept, one_sweep = len(sweeps.swept_values(results)), len(set(map(family, results))) == 1
     applies = {"sweep": swept and (one_sweep or swept <= 2), "heatmap": swept == 2}
+    if not any(map(probing.steered_arms, results)) or len(results) > _RUNS_PER_PAGE:
+        applies["modules"] = False
+    if not any(map(probing.steered_arms, results)) or len(probing.same_but_for_arms(results)) > 1:
+        applies["probing"] = False
     return [kind for kind in KINDS if applies.get(kind, _suitable(results, kind))]
 
 

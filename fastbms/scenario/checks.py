@@ -110,10 +110,29 @@ def _command(scenario: Scenario) -> Iterator[str]:
         )
 
 
+def _trips(scenario: Scenario) -> Iterator[str]:
+    """Arms that would send no string anywhere, whatever that could gain."""
+    for name, arm in scenario.settings.arms.items():
+        settings = scenario.assumed_by(name).settings
+        drifts = any(group.current_bias_a or group.current_bias_spread_a for group in scenario.settings.cells)
+        if arm.controller in ("calibrating", "rota") and settings.string_count == 1:
+            yield f"arm {name!r} has one string, and no other to take up the difference, so it acts as linear does"
+        elif arm.controller == "calibrating" and settings.commanded and not settings.cost.balance:
+            yield (
+                f"arm {name!r} will make no trips: under a command only cost.balance puts a price on an SOC error, and "
+                "it is 0. Let the arm assume a cost.balance above 0"
+            )
+        elif arm.controller == "calibrating" and drifts and arm.feedback in ("ekf", "ukf", "mhe", "bayes"):
+            yield (
+                f"arm {name!r} acts on the sigma of {arm.feedback}, which knows nothing of the sensor's bias, so it "
+                'will make too few trips. Give it feedback = "augmented"'
+            )
+
+
 def warnings_for(scenario: Scenario) -> list[str]:
     """Of the scenario, and of each arm that assumes other weights."""
     own = list(_weights(scenario))
-    found = [*own, *_noise(scenario), *_command(scenario)]
+    found = [*own, *_noise(scenario), *_command(scenario), *_trips(scenario)]
     for arm, assumed in scenario.assumptions.items():
         if assumed.settings.cost != scenario.settings.cost:
             found += [f"as arm {arm!r} assumes it, {each}" for each in _weights(assumed) if each not in own]

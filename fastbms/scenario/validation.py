@@ -120,6 +120,8 @@ def _size_problems(settings: Settings) -> Iterator[str]:
         key = join_key(("arms", name))
         if arm.covariance_constraint and arm.controller != "dual":
             yield f'{key}.covariance_constraint: only controller = "dual" has it; remove it'
+        if arm.period_hours and arm.controller in ("linear", "dual", "nonlinear", "belief", "calibrating"):
+            yield f'{key}.period_hours: only controller = "rota" has it; remove it'
         if arm.covariance_constraint and cells * settings.horizon > MAX_CONSTRAINED_VARIABLES:
             yield f"{key}.covariance_constraint: limited to {MAX_CONSTRAINED_VARIABLES:,} cells x horizon; lower one"
     per_trace = settings.steps * sum(map(settings.traced_values, arms))

@@ -61,3 +61,11 @@ def test_the_plants_errors_have_their_size_and_their_time():
     assert np.var(voltages[300]) == pytest.approx(0.005**2 + 0.004**2, rel=0.08)
     assert np.mean(voltages[0] * voltages[30]) == pytest.approx(0.005**2 / np.e + 0.004**2, rel=0.1)
     assert np.mean(biases[0] * biases[300]) == pytest.approx(0.02**2 / np.e, rel=0.15)
+
+
+def test_it_finds_its_way_back_from_the_wrong_plateau():
+    study = scenario({"ocv": "lfp", "voltage_error_hours": 24.0}, initial={"soc": 0.6, "variance": 0.02**2})
+    belief, reading = augmented.Augmented(pack_of(study), 1), study.curves[0](np.array([[0.25]]))
+    for _ in range(24 * 60):
+        belief.update(np.zeros((1, 1)), reading)
+    assert abs(belief.mean.item() - 0.25) < min(0.1, 3 * np.sqrt(belief.variance.item()))

@@ -1,0 +1,107 @@
+"""Sends strings away from the rest of the pack, through the QP of `linear`.
+
+Apart from the pack's total, each string minimises R' sum (x[t] - x[t-1])^2 + Q' sum d[t]^2, where d is its distance
+from the pack's mean SOC. With S from the scalar Riccati recursion over the horizon, a slope p on its first planned SOC
+gives the first move -(S d + p / 2) / (R' + S). So one slope turns the QP's own move into any wanted one, and the QP
+still keeps every limit. The slopes are shifted so that the moves they add leave the stored energy as it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.energy import soc_range
+from fastbms.battery.pack import Pack
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.lanes import add_scaled, copy, fill
+from fastbms.control.base import MpcDesign, Predictive
+from fastbms.estimators.base import BatchEstimator
+from fastbms.stopwatch import Stopwatch
+
+
+class Travel(NamedTuple):
+    """What it takes to move a string's SOC, for one step. One value per string."""
+
+    move_cost: Floats  # R'
+    distance_cost: Floats  # Q'
+    most_down: Floats  # negative
+    most_up: Floats
+    lowest: Floats  # SOC, within the voltage limits too
+    highest: Floats
+
+
+def travel_of(pack: Pack) -> Travel:
+    settings, first = pack.settings, pack.first_cell[:-1]
+    gain, ranges = pack.cells.gain[first], list(map(soc_range, settings.cells, pack.curve_of_group))
+    low, high = np.repeat(ranges, [group.count for group in settings.cells], axis=0).T
+    return Travel(
+        move_cost=settings.cost.current * pack.series / gain**2,
+        distance_cost=settings.cost.balance * pack.size * pack.series,
+        most_down=gain * pack.current_min[first] / pack.discharge_share[first],
+        most_up=gain * pack.current_max[first],
+        lowest=np.maximum(low, pack.soc_min[first]),
+        highest=np.minimum(high, pack.soc_max[first]),
+    )
+
+
+@kernel
+def string_means(first: Integers, of_cell: Floats, of_string: Floats, of_pack: Floats) -> None:
+    fill(of_pack, 0.0)
+    for s in range(len(of_string)):
+        fill(of_string[s], 0.0)
+        for cell in range(first[s], first[s + 1]):
+            add_scaled(of_string[s], 1.0 / (first[s + 1] - first[s]), of_cell[cell])
+        add_scaled(of_pack, (first[s + 1] - first[s]) / len(of_cell), of_string[s])
+
+
+@kernel
+def _slopes(
+    first: Integers, terms: Floats, soc: Floats, level: Floats, wanted: Floats, slope: Floats, price: Floats
+) -> None:
+    """`terms` holds R' + S, S, the string's energy and its share of a shift. `slope` is [cells, trials]."""
+    fill(price, 0.0)
+    for s in range(len(soc)):
+        stiffness, ahead, own = terms[0, s], terms[1, s], slope[first[s]]
+        for lane in range(level.size):
+            own[lane] = stiffness * wanted[s, lane] + ahead * (soc[s, lane] - level[lane])
+        add_scaled(price, terms[3, s], own)
+    for s in range(len(soc)):
+        own, energy, scale = slope[first[s]], terms[2, s], -2.0 / (first[s + 1] - first[s])
+        for lane in range(level.size):
+            own[lane] = scale * (own[lane] - energy * price[lane])
+        for cell in range(first[s] + 1, first[s + 1]):
+            copy(slope[cell], own)
+
+
+call_string_means, _call_slopes = fixed_types(string_means), fixed_types(_slopes)
+
+
+class Steering(Predictive):
+    """A subclass says how each string should move against the pack. The others take up the difference."""
+
+    def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
+        super().__init__(design, trials, first_trial, clock)
+        pack, moves = self.pack, self.condenser.moves
+        self.travel = travel = travel_of(pack)
+        ahead = travel.distance_cost
+        for _ in range(moves - 1):
+            ahead = travel.distance_cost + travel.move_cost * ahead / (travel.move_cost + ahead)
+        stiffness, energy = travel.move_cost + ahead, pack.series * pack.cells.energy[pack.first_cell[:-1]]
+        self.energy = energy
+        self._terms = np.array([stiffness, ahead, energy, energy / stiffness / np.sum(energy**2 / stiffness)])
+        self.soc, self.wanted = np.zeros((2, pack.series.size, trials))  # each string's mean, and its move
+        self.level, self._price = np.zeros((2, trials))  # the pack's mean SOC
+        self._slope = np.zeros((moves, pack.size, trials))
+
+    def choose_moves(self, step: int, targets: Floats, belief: BatchEstimator) -> None:
+        """Fill `wanted`: the change in each string's SOC over this step, less that of the pack's mean."""
+        raise NotImplementedError
+
+    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+        first = self.pack.first_cell
+        call_string_means(first, np.ascontiguousarray(belief.mean), self.soc, self.level)
+        self.choose_moves(step, targets, belief)
+        _call_slopes(first, self._terms, self.soc, self.level, self.wanted, self._slope[0], self._price)
+        self.clock.lap("steering")
+        return self.solve(step, targets, belief.mean, self._slope)
