@@ -7,7 +7,7 @@ from typing import Any
 import click
 import llvmlite.binding
 
-from benchmarks import cells, growth, kernels, peers, scale
+from benchmarks import cells, growth, kernels, peers, scale, solvers
 from benchmarks.common import say
 from fastbms.campaign.timing import kernel_table
 from fastbms.figures.style import save
@@ -15,13 +15,24 @@ from fastbms.results.layouts import aligned
 from fastbms.scenario.keys import flatten
 from fastbms.threads import one_thread
 
-_PARTS = ("kernels", "peers", "size", "strings", "cells", "live", "simd", "start-up", "workers", "long", "scale")
-_CVXPY, _WORKERS, _MEMORY = "peers.us.MPC step: CVXPY + Clarabel", "workers.workers_seconds.", "workers.trials_peak_mb."
+_PARTS = (
+    *("steps", "day-ahead", "plateau", "kernels", "peers", "size", "strings", "cells", "live", "simd", "start-up"),
+    *("workers", "long", "scale"),
+)
+_CVXPY, _WORKERS, _MEMORY = "steps.CVXPY + Clarabel", "workers.workers_seconds.", "workers.trials_peak_mb."
+_FILTERS = "kernels.paper, dual, augmented.kernels_us."
 
 # A measure, what it is divided by, and its target.
 _TARGETS = (
-    ("step with the EKF, against CVXPY + Clarabel", _CVXPY, "peers.us.whole step: fastbms, EKF", ">=", 700),
-    ("step with EKF, UKF and MHE, likewise", _CVXPY, "peers.us.whole step: fastbms, EKF + UKF + MHE", ">=", 300),
+    ("step at horizon 96 over horizon 7", "steps.dual, EKF, horizon 96", "steps.dual, EKF", "<=", 60),
+    ("QP at horizon 96, against the fastest peer", "day-ahead.us.fastest peer", "day-ahead.us.fastbms", ">=", 15),
+    ("dual with the EKF, against CVXPY + Clarabel", _CVXPY, "steps.dual, EKF", ">=", 1800),
+    ("dual with EKF, UKF and MHE, likewise", _CVXPY, "steps.dual, EKF + UKF + MHE", ">=", 1000),
+    ("belief with bayes, likewise", _CVXPY, "steps.belief, bayes", ">=", 170),
+    ("nonlinear with the EKF, likewise", _CVXPY, "steps.nonlinear, EKF", ">=", 100),
+    ("augmented over the EKF, kernel alone", _FILTERS + "augmented", _FILTERS + "ekf", "<=", 15),
+    ("24 trials over 2,400, per step", "steps.dual, EKF, 24 trials", "steps.dual, EKF", "<=", 3),
+    ("calibrating over linear, per step", "plateau.calibrating", "plateau.augmented", "<=", 5),
     ("QP solve, against warm DAQP", "peers.us.QP: DAQP, warm", "peers.us.QP: fastbms auto", ">=", 5),
     (
         "proxqp mode, against cold ProxQP",
@@ -71,6 +82,9 @@ def _against_targets(results: dict[str, Any]) -> list[tuple[str, ...]]:
 def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int, seconds: float) -> None:
     """Benchmark fastbms and its peers on this machine. All parts take about twenty minutes."""
     parts: dict[str, Any] = {
+        "steps": lambda: peers.whole_steps(rounds),
+        "day-ahead": lambda: solvers.day_ahead(rounds),
+        "plateau": lambda: peers.plateau_steps(rounds),
         "kernels": kernels.tables,
         "peers": lambda: peers.measure(rounds),
         "size": lambda: growth.with_size(rounds),

@@ -1,5 +1,6 @@
 """What the benchmarks share. The machine's speed drifts, so things to be compared take turns."""
 
+import itertools
 import math
 import statistics
 import sys
@@ -7,10 +8,15 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from fastbms import Scenario, load_scenario
+from fastbms.arrays import Floats
 from fastbms.campaign.task import Report, compute, warm_up
 from fastbms.engine.policy import PreparedArm
 
+BLOCK = 240
+Peer = tuple[Callable[[], Any], Floats, float]  # returns its answers; ours; the largest difference allowed
 Timer = Callable[[], float]  # does some work, and returns microseconds per step
 
 
@@ -36,14 +42,16 @@ def computed(prepared: PreparedArm, start: int, stop: int) -> list[Report]:
     return reports
 
 
-def loop_timer(scenario: Scenario, trials: int) -> Timer:
+def loop_timer(scenario: Scenario, trials: int, calls: int = 1) -> Timer:
     """The whole closed loop of the first arm, with noise, audit and storing. Each call runs the next trials."""
     prepared, starts = PreparedArm(scenario, next(iter(scenario.settings.arms))), iter(range(0, 10**8, trials))
     warm_up(prepared, say)
 
     def timer() -> float:
-        start = next(starts)
-        return 1e6 * (computed(prepared, start, start + trials)[-1].seconds or 0) / (trials * scenario.settings.steps)
+        seconds = sum(
+            computed(prepared, start, start + trials)[-1].seconds or 0 for start in itertools.islice(starts, calls)
+        )
+        return 1e6 * seconds / (calls * trials * scenario.settings.steps)
 
     return timer
 
@@ -55,6 +63,20 @@ def timed(work: Callable[[], object], steps: int) -> Timer:
         return 1e6 * (time.perf_counter() - began) / steps
 
     return timer
+
+
+def checked(peers: Mapping[str, Peer]) -> tuple[dict[str, Timer], dict[str, dict[str, float]]]:
+    """A timer for each peer, once it has given fastbms's answers; and how far it differed or failed."""
+    timers, differences, unsolved = {}, {}, {}
+    for name, (run, expected, allowed) in peers.items():
+        gaps = np.abs(np.array(run(), dtype=float) - expected).max(axis=1)
+        differences[name] = float(np.nanmax(gaps))
+        if np.isnan(gaps).any():
+            unsolved[name] = float(np.isnan(gaps).mean())
+        if not differences[name] <= allowed:
+            raise RuntimeError(f"{name} differs from fastbms by {differences[name]:.2g}; {allowed:g} is allowed")
+        timers[name] = timed(run, len(expected))
+    return timers, {"largest_difference": differences, "share_unsolved": unsolved}
 
 
 def take_turns(timers: Mapping[str, Timer], rounds: int) -> dict[str, float]:

@@ -50,7 +50,7 @@ def with_size(rounds: int) -> dict[str, Any]:
         str(9 * scale): loop_timer(paper(scale), trials)
         for scale, trials in ((1, 2400), (3, 360), (10, 112), (30, 48), (100, 24))
     }
-    by_horizon = {str(moves): loop_timer(paper(horizon=moves), 480) for moves in (2, 4, 7, 14, 28, 56)}
+    by_horizon = {str(moves): loop_timer(paper(horizon=moves), 480) for moves in (2, 7, 24, 48, 96, 192)}
     large = [
         "cells.*.count=300",
         "reference.mean=500",

@@ -11,12 +11,12 @@ from benchmarks.common import paper, say
 from fastbms import LivePack, load_scenario
 from fastbms.battery import plant
 from fastbms.campaign.timing import time_arm
-from fastbms.control import condensing, information
+from fastbms.control import belief, condensing, information
 from fastbms.engine import metrics, noise
 from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
 from fastbms.estimators import ekf, mhe, ukf
-from fastbms.qp import pivoting, problem
+from fastbms.qp import presolve, problem
 
 _HOT = (
     noise._draw,
@@ -26,19 +26,25 @@ _HOT = (
     mhe._update,
     information.per_cell_slope,
     condensing._condense,
-    pivoting._presolve,
+    presolve._presolve,
+    belief._extra_cost,
     problem.optimality_residual,
     metrics._add_stage,
 )
 
 
 def tables() -> dict[str, Any]:
+    calibrating = {"controller": "calibrating", "feedback": "augmented"}
     cases = {
         "paper, dual": paper(estimators=["ekf", "ukf", "mhe"]),
         "paper, dual, correlated cells": paper(estimators=["ukf"], **{"initial.correlation": 0.5}),
         "paper, dual, spline curves": paper(estimators=["ekf", "ukf", "mhe"], **{"cells.*.ocv": "nmc"}),
         "paper, belief + bayes": paper(controller="belief", feedback="bayes"),
         "paper, nonlinear": paper(controller="nonlinear"),
+        "paper, dual, augmented": paper(estimators=["ekf", "augmented"]),
+        "paper, dual, horizon 96": paper(horizon=96),
+        "lfp-plateau, calibrating": load_scenario("lfp-plateau", {"arms": {"arm": calibrating}}),
+        "ev-pack, EKF": load_scenario("ev-pack", {"arms": {"arm": {}}}),
         "lfp-site, dual": load_scenario("lfp-site", {"arms": {"arm": {"controller": "dual"}}}),
     }
     return {name: time_arm(scenario, "arm", say) for name, scenario in cases.items()}
@@ -62,6 +68,7 @@ def live_latency() -> dict[str, Any]:
 def vector_instructions() -> dict[str, int]:
     """Floating-point SIMD operations in each kernel's optimised code. A cached kernel hides it, so this compiles."""
     whole_trials(PreparedArm(paper(estimators=["ukf", "mhe"]), "arm"), 0, 1)
+    whole_trials(PreparedArm(paper(controller="belief"), "arm"), 0, 1)
     counts = {}
     kernel: Any
     for kernel in _HOT:

@@ -1,23 +1,18 @@
 """Other tools on the problems of real closed-loop runs. Each must give fastbms's answer before it is timed."""
 
+import functools
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.common import Timer, loop_timer, paper, take_turns, timed
+from benchmarks.common import BLOCK, Peer, checked, computed, loop_timer, paper, say, take_turns, timed
+from benchmarks.solvers import Recorded, daqp_warm, proxqp_cold, proxqp_warm
+from fastbms import load_scenario
 from fastbms.arrays import Floats
-from fastbms.campaign.timing import record_problems
+from fastbms.campaign.task import warm_up
 from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
-from fastbms.qp.flat import batch_bounds
-from fastbms.qp.problem import Problems, dense_hessian
-from fastbms.qp.solver import Solver, SolverChain
-from fastbms.stopwatch import Stopwatch
-
-_BLOCK = 240
-Peer = tuple[Callable[[], Any], Floats, float]  # returns its answers; ours; the largest difference allowed
 
 
 class Trial(NamedTuple):
@@ -146,104 +141,11 @@ def filterpy_filter(trial: Trial, kind: str) -> Peer:
     return run, traces[f"{kind}/mean"][1:], 1e-4
 
 
-class Recorded:
-    """The `dual` QPs of real trials, also in the usual condensed form: the moves as variables with simple bounds."""
-
-    def __init__(self, trials: int) -> None:
-        prepared = PreparedArm(paper(), "arm")
-        self.structure, self.steps = prepared.design.solvers.structure, record_problems(prepared, _BLOCK)
-        moves, cells, _ = self.steps[0].plan.shape
-        self.size, self.cells, self.trials = moves * cells, cells, trials
-        self.sums = np.kron(np.tril(np.ones((moves, moves))), np.eye(cells))
-        self.hessian = self.sums.T @ dense_hessian(self.structure, moves) @ self.sums
-        bounds = [batch_bounds(self.structure, step) for step in self.steps]
-        order = [
-            (step, *limits, lane) for lane in range(trials) for step, limits in zip(self.steps, bounds, strict=True)
-        ]
-        self.problems = [
-            (self.sums.T @ step.gradient[..., lane].ravel(), low[lane], high[lane]) for step, low, high, lane in order
-        ]
-        self.moves = np.array([np.diff(step.plan[..., lane], axis=0, prepend=0).ravel() for step, *_, lane in order])
-
-    def ours(self, mode: str, trials: int) -> Callable[[], Any]:
-        live = Problems(*(np.ascontiguousarray(part[..., :trials]).copy() for part in self.steps[0]))
-        inputs = [[np.ascontiguousarray(part[..., :trials]) for part in step.question] for step in self.steps]
-        solver = Solver(
-            SolverChain(mode, self.structure, len(live.plan), len(self.steps)), live, trials, None, Stopwatch()
-        )
-
-        def run() -> list[Floats]:
-            plans = []
-            for parts in inputs:
-                for source, target in zip(parts, live.question, strict=True):
-                    target[:] = source
-                solver.solve(step=1)  # never step 0, so that identical first problems are all solved
-                plans.append(live.plan[..., : self.trials].copy())
-            return plans
-
-        return run
-
-    def as_moves(self, plans: list[Floats]) -> Floats:
-        return np.diff(np.moveaxis(plans, 3, 0), axis=2, prepend=0).reshape(-1, self.size)
-
-
-def daqp_warm(qps: Recorded) -> Peer:
-    import daqp
-
-    model = daqp.Model()
-    gradient, low, high = qps.problems[0]
-    model.setup(qps.hessian, gradient, qps.sums, high, low)
-    model.settings = {"primal_tol": 1e-9}
-
-    def solve(gradient: Floats, low: Floats, high: Floats) -> Floats:
-        model.update(f=gradient, bupper=high, blower=low)
-        return model.solve()[0].copy()
-
-    return lambda: [solve(*problem) for problem in qps.problems], qps.moves, 1e-6
-
-
-def proxqp_cold(qps: Recorded) -> Peer:
-    import qpsolvers
-
-    rows, size = np.vstack([qps.sums, -qps.sums]), qps.size
-
-    def solve(gradient: Floats, low: Floats, high: Floats) -> Any:
-        limits = np.append(high[size:], -low[size:])
-        moves = qpsolvers.solve_qp(
-            qps.hessian, gradient, rows, limits, lb=low[:size], ub=high[:size], solver="proxqp", eps_abs=1e-7
-        )
-        return np.full(size, np.nan) if moves is None else moves
-
-    return lambda: [solve(*problem) for problem in qps.problems], qps.moves, 1e-4
-
-
-def proxqp_warm(qps: Recorded) -> Peer:
-    """One object, updated, and started from the last answer shifted by one step."""
-    import proxsuite
-
-    from fastbms.qp.prox import tighten
-
-    qp = proxsuite.proxqp.dense.QP(qps.size, 0, 2 * qps.size)
-    tighten(qp.settings, 1e-7, 200)
-    qp.init(qps.hessian, qps.problems[0][0], None, None, np.vstack([np.eye(qps.size), qps.sums]), *qps.problems[0][1:])
-
-    def run() -> list[Floats]:
-        answers, start = [], np.zeros((3, qps.size))
-        for gradient, low, high in qps.problems:
-            qp.update(g=gradient, l=low, u=high)
-            qp.solve(start[0], None, start[1:].ravel())
-            answers.append(np.array(qp.results.x))
-            start[:, : -qps.cells] = np.append(answers[-1], qp.results.z).reshape(3, -1)[:, qps.cells :]
-        return answers
-
-    return run, qps.moves, 1e-4
-
-
 def measure(rounds: int) -> dict[str, Any]:
     """Microseconds per step, and each peer's largest difference from fastbms."""
     warnings.filterwarnings("ignore", module="casadi|do_mpc")
     trial, qps = recorded_trial(), Recorded(trials=8)
-    screened, presolve = qps.ours("proxqp", qps.trials), qps.ours("auto", _BLOCK)
+    screened, presolve = qps.ours("proxqp", qps.trials), qps.ours("auto", BLOCK)
     peers = {
         "MPC step: CVXPY + Clarabel": cvxpy_clarabel(trial),
         "MPC step: do-mpc": do_mpc_ipopt(trial),
@@ -254,23 +156,32 @@ def measure(rounds: int) -> dict[str, Any]:
         "filter step: filterpy EKF": filterpy_filter(trial, "ekf"),
         "filter step: filterpy UKF": filterpy_filter(trial, "ukf"),
     }
-    timers: dict[str, Timer] = {
-        "whole step: fastbms, EKF": loop_timer(paper(), 10 * _BLOCK),
-        "whole step: fastbms, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 5 * _BLOCK),
-        "whole step: fastbms, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 10 * _BLOCK),
-        "QP: fastbms auto": timed(lambda: [presolve() for _ in range(3)], 3 * _BLOCK * len(qps.steps)),
+    timers, found = checked(peers)
+    timers["QP: fastbms auto"] = timed(lambda: [presolve() for _ in range(3)], 3 * BLOCK * len(qps.steps))
+    return {"us": dict(sorted(take_turns(timers, rounds).items()))} | found
+
+
+def whole_steps(rounds: int) -> dict[str, float]:
+    """Microseconds for a step of the whole closed loop, each in turn with one of CVXPY."""
+    timers = checked({"CVXPY + Clarabel": cvxpy_clarabel(recorded_trial())})[0] | {
+        "dual, EKF": loop_timer(paper(), 10 * BLOCK),
+        "dual, EKF, 24 trials": loop_timer(paper(), 24, calls=20),
+        "dual, EKF, horizon 96": loop_timer(paper(horizon=96), BLOCK),
+        "dual, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 10 * BLOCK),
+        "dual, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 5 * BLOCK),
+        "belief, bayes": loop_timer(paper(controller="belief", feedback="bayes"), BLOCK),
+        "nonlinear, EKF": loop_timer(paper(controller="nonlinear"), BLOCK),
     }
-    differences, unsolved = {}, {}
-    for name, (run, expected, allowed) in peers.items():
-        gaps = np.abs(np.array(run(), dtype=float) - expected).max(axis=1)
-        differences[name] = float(np.nanmax(gaps))
-        if np.isnan(gaps).any():
-            unsolved[name] = float(np.isnan(gaps).mean())
-        if not differences[name] <= allowed:
-            raise RuntimeError(f"{name} differs from fastbms by {differences[name]:.2g}; {allowed:g} is allowed")
-        timers[name] = timed(run, len(expected))
-    return {
-        "us": dict(sorted(take_turns(timers, rounds).items())),
-        "largest_difference": differences,
-        "share_unsolved": unsolved,
-    }
+    return take_turns(timers, rounds)
+
+
+def plateau_steps(rounds: int) -> dict[str, float]:
+    """Microseconds for a step of `lfp-plateau`. Each turn starts afresh, so that `calibrating` solves its tables."""
+    study, arms = load_scenario("lfp-plateau"), ("augmented", "calibrating", "rota")
+
+    def afresh(arm: str) -> float:
+        warm_up(PreparedArm(study, arm), say)
+        seconds = computed(PreparedArm(study, arm), 0, study.settings.trials)[-1].seconds or 0
+        return 1e6 * seconds / (study.settings.trials * study.settings.steps)
+
+    return take_turns({arm: functools.partial(afresh, arm) for arm in arms}, min(rounds, 3))

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.curves import KNOT_LATTICE, Curve
 from fastbms.compiled.jit import inline, kernel
-from fastbms.compiled.maths import clip, index_below
-from fastbms.compiled.vector import fma
+from fastbms.compiled.lanes import read, write
+from fastbms.compiled.maths import clip, indices_below
+from fastbms.compiled.vector import WIDTH, Vector, fma, gather, gather_four, where
 
 _SPLINE, _SHORT, _LONG = 0, 10, 20  # polynomials are padded to a length that the compiler can unroll
 
@@ -20,7 +21,7 @@ class CurveSet(NamedTuple):
     terms: Integers  # [curves]: _SPLINE, _SHORT or _LONG
     domain: Floats  # [curves, 2]
     polynomial: Floats  # [curves, _LONG], rising powers
-    piece_at: NDArray[np.uint16]  # [curves, KNOT_LATTICE]
+    piece_at: NDArray[np.int16]  # [curves, KNOT_LATTICE]
     pieces: Floats  # [curves, pieces, 5]: left knot, then rising powers
 
 
@@ -33,7 +34,7 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
         terms=np.zeros(size, np.int64),
         domain=np.array([curve.knots[[0, -1]] for curve in distinct]),
         polynomial=np.zeros((size, _LONG)),
-        piece_at=np.zeros((size, KNOT_LATTICE), np.uint16),
+        piece_at=np.zeros((size, KNOT_LATTICE), np.int16),
         pieces=np.zeros((size, max(len(curve.coefficients) for curve in distinct), 5)),
     )
     centres = (np.arange(KNOT_LATTICE) + 0.5) / KNOT_LATTICE
@@ -49,47 +50,48 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
 
 
 @inline
-def _horner(c: Floats, terms: int, x: float) -> tuple[float, float, float]:
-    value, slope, half_curvature = c[terms - 1], 0.0, 0.0
-    for done in range(1, terms):
-        half_curvature = fma(half_curvature, x, slope)
-        slope = fma(slope, x, value)
-        value = fma(value, x, c[terms - 1 - done])
-    return value, slope, 2.0 * half_curvature
+def _polynomial(c: Floats, terms: int, x: Vector) -> tuple[Vector, Vector, Vector]:
+    inside = clip(x, 0.0, 1.0)
+    half_curvature = c[terms - 1]
+    value = fma(half_curvature, inside, c[terms - 2])
+    value, slope = fma(value, inside, c[terms - 3]), fma(half_curvature, inside, value)
+    bend = where(x == x, half_curvature, x)
+    for done in range(3, terms):
+        bend = fma(bend, inside, slope)
+        slope = fma(slope, inside, value)
+        value = fma(value, inside, c[terms - 1 - done])
+    return fma(slope, x - inside, value), slope, where(x == inside, 2.0 * bend, 0.0)
 
 
 @inline
-def _polynomial(c: Floats, terms: int, soc: Floats, voltage: Floats, slope: Floats, curvature: Floats) -> None:
-    for lane in range(soc.size):
-        x = soc[lane]
-        inside = clip(x, 0.0, 1.0)
-        value, first, second = _horner(c, terms, inside)
-        voltage[lane] = fma(first, x - inside, value)
-        slope[lane] = first
-        curvature[lane] = second if x == inside else 0.0
+def _spline(curves: CurveSet, curve: int, x: Vector) -> tuple[Vector, Vector, Vector]:
+    inside, pieces = clip(x, curves.domain[curve, 0], curves.domain[curve, 1]), curves.pieces[curve]
+    row = 5.0 * gather(curves.piece_at[curve], indices_below(inside * KNOT_LATTICE, KNOT_LATTICE - 1))
+    offset, (constant, linear, square, cubic) = inside - gather(pieces, row), gather_four(pieces, row, 1)
+    square = fma(cubic, offset, square)
+    linear = fma(square, offset, linear)
+    square = fma(cubic, offset, square)
+    slope = fma(square, offset, linear)
+    voltage = fma(slope, x - inside, fma(linear, offset, constant))
+    return voltage, slope, where(x == inside, 2.0 * fma(cubic, offset, square), 0.0)
+
+
+@inline
+def curve_at(curves: CurveSet, curve: int, soc: Vector) -> tuple[Vector, Vector, Vector]:
+    """h, h' and h'' at a vector of SOC. `curve` is from `of_cell`."""
+    if curves.terms[curve] == _SHORT:
+        return _polynomial(curves.polynomial[curve], _SHORT, soc)
+    if curves.terms[curve] == _LONG:
+        return _polynomial(curves.polynomial[curve], _LONG, soc)
+    return _spline(curves, curve, soc)
 
 
 @kernel
 def evaluate(curves: CurveSet, cell: int, soc: Floats, voltage: Floats, slope: Floats, curvature: Floats) -> None:
     """h, h' and h'' of one cell at each of `soc`."""
-    curve = curves.of_cell[cell]
-    if curves.terms[curve] == _SHORT:
-        _polynomial(curves.polynomial[curve], _SHORT, soc, voltage, slope, curvature)
-    elif curves.terms[curve] == _LONG:
-        _polynomial(curves.polynomial[curve], _LONG, soc, voltage, slope, curvature)
-    else:
-        low, high = curves.domain[curve, 0], curves.domain[curve, 1]
-        piece_at, pieces = curves.piece_at[curve], curves.pieces[curve]
-        for lane in range(soc.size):
-            x = soc[lane]
-            inside = clip(x, low, high)
-            piece = piece_at[np.uint32(index_below(inside * KNOT_LATTICE, KNOT_LATTICE - 1))]
-            offset = inside - pieces[piece, 0]
-            cubic = pieces[piece, 4]
-            square = fma(cubic, offset, pieces[piece, 3])
-            linear = fma(square, offset, pieces[piece, 2])
-            square = fma(cubic, offset, square)
-            first = fma(square, offset, linear)
-            voltage[lane] = fma(first, x - inside, fma(linear, offset, pieces[piece, 1]))
-            slope[lane] = first
-            curvature[lane] = 2.0 * fma(cubic, offset, square) if x == inside else 0.0
+    curve, size = curves.of_cell[cell], soc.size
+    for lane in range(0, size, WIDTH):
+        value, first, second = curve_at(curves, curve, read(soc, lane))
+        write(voltage[:size], lane, value)
+        write(slope[:size], lane, first)
+        write(curvature[:size], lane, second)

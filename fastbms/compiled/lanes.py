@@ -1,11 +1,14 @@
-"""Small dense linear algebra on stacks [rows, columns, trials]: one matrix per trial, vectorised across trials."""
+"""Values across trials: whole rows of them, and small dense linear algebra on one vector of them.
+
+A matrix is [rows, columns, WIDTH], which holds one matrix for each trial of the vector.
+"""
 
 import math
 
 from fastbms.arrays import Floats, Integers
-from fastbms.compiled.jit import helper, inline, kernel
-from fastbms.compiled.maths import larger
-from fastbms.compiled.vector import fma
+from fastbms.compiled.jit import inline
+from fastbms.compiled.maths import larger, smaller
+from fastbms.compiled.vector import WIDTH, Vector, fma, gather, greatest, in_lane, load, positions, splat, store, where
 
 
 @inline
@@ -26,62 +29,63 @@ def add_scaled(target: Floats, scale: float, source: Floats) -> None:
         target[lane] = fma(scale, source[lane], target[lane])
 
 
-@helper
-def add_dot(target: Floats, scale: float, left: Floats, right: Floats, count: int) -> None:
-    """target += scale * sum over k < count of left[k] * right[k], three terms to a pass."""
-    done = 0
-    while done + 3 <= count:
-        a0, a1, a2 = left[done], left[done + 1], left[done + 2]
-        b0, b1, b2 = right[done], right[done + 1], right[done + 2]
-        for lane in range(target.size):
-            total = fma(a0[lane], b0[lane], fma(a1[lane], b1[lane], a2[lane] * b2[lane]))
-            target[lane] = fma(scale, total, target[lane])
-        done += 3
-    for k in range(done, count):
-        a0, b0 = left[k], right[k]
-        for lane in range(target.size):
-            target[lane] = fma(scale, a0[lane] * b0[lane], target[lane])
-
-
-@helper
-def cholesky(matrix: Floats, root: Floats, repaired: Integers) -> None:
-    """The lower triangle of `root`, with root root' = matrix.
-
-    A pivot that is not positive gives a zero column, as if that direction were known exactly.
-    A clearly negative one adds to `repaired` [trials].
-    """
-    for j in range(matrix.shape[0]):
-        pivot, diagonal = root[j, j], matrix[j, j]
-        copy(pivot, diagonal)
-        add_dot(pivot, -1.0, root[j], root[j], j)
-        for lane in range(pivot.size):
-            rounding = 1e-13 * abs(diagonal[lane])
-            repaired[lane] += pivot[lane] < -1e3 * rounding
-            pivot[lane] = 0.0 if pivot[lane] <= rounding else math.sqrt(larger(pivot[lane], 0.0))
-        for i in range(j + 1, matrix.shape[0]):
-            copy(root[i, j], matrix[i, j])
-            add_dot(root[i, j], -1.0, root[i], root[j], j)
-            _divide(root[i, j], pivot)
-
-
-@helper
-def forward_solve(root: Floats, vector: Floats) -> None:
-    """vector [rows, trials] becomes inverse(root) vector."""
-    for i in range(root.shape[0]):
-        add_dot(vector[i], -1.0, root[i], vector, i)
-        _divide(vector[i], root[i, i])
+@inline
+def read(row: Floats, lane: int) -> Vector:
+    """As `load`, from a row that need not be padded. Lanes past its end repeat its last value."""
+    return load(row, lane) if lane + WIDTH <= row.size else gather(row, smaller(positions() + lane, row.size - 1))
 
 
 @inline
-def _divide(target: Floats, pivot: Floats) -> None:
-    for lane in range(target.size):
-        target[lane] = 0.0 if pivot[lane] == 0.0 else target[lane] / pivot[lane]
+def write(row: Floats, lane: int, value: Vector) -> None:
+    """As `store`, to a row that need not be padded."""
+    if lane + WIDTH <= row.size:
+        store(row, lane, value)
+    else:
+        for i in range(row.size - lane):
+            row[lane + i] = in_lane(value, i)
 
 
-@kernel
-def multiply_transposed(left: Floats, right: Floats, product: Floats) -> None:
-    """product = left right'."""
-    for i in range(left.shape[0]):
-        for j in range(right.shape[0]):
-            fill(product[i, j], 0.0)
-            add_dot(product[i, j], 1.0, left[i], right[j], left.shape[1])
+@inline
+def tally(counts: Integers, lane: int, events: Vector) -> None:
+    if greatest(events) > 0.0:
+        for i in range(min(WIDTH, counts.size - lane)):
+            counts[lane + i] += int(in_lane(events, i))
+
+
+@inline
+def add_dot(total: Vector, left: Floats, i: int, right: Floats, j: int, count: int) -> Vector:
+    """`total` plus the product of row i of `left` and row j of `right`, over their first `count` columns."""
+    for k in range(count):
+        total = fma(load(left, (i, k, 0)), load(right, (j, k, 0)), total)
+    return total
+
+
+@inline
+def cholesky(matrix: Floats, root: Floats) -> Vector:
+    """The lower triangle of `root`, with root root' = matrix. One more row of `root` gets the inverse of its diagonal.
+
+    A pivot that is not positive gives a zero column, as if that direction were known exactly.
+    Returns the number of clearly negative ones.
+    """
+    size, repaired = matrix.shape[1], splat(0.0)
+    for j in range(size):
+        diagonal = load(matrix, (j, j, 0))
+        pivot, rounding = -add_dot(-diagonal, root, j, root, j, j), 1e-13 * abs(diagonal)
+        repaired += where(pivot < -1e3 * rounding, 1.0, 0.0)
+        pivot = where(pivot <= rounding, 0.0, math.sqrt(larger(pivot, 0.0)))
+        inverse = where(pivot == 0.0, 0.0, 1.0 / pivot)
+        store(root, (j, j, 0), pivot)
+        store(root, (size, j, 0), inverse)
+        for i in range(j + 1, size):
+            store(root, (i, j, 0), -inverse * add_dot(-load(matrix, (i, j, 0)), root, i, root, j, j))
+    return repaired
+
+
+@inline
+def forward_solve(root: Floats, rows: Floats) -> None:
+    """Each row becomes inverse(root) row."""
+    size = root.shape[1]
+    for j in range(size):
+        inverse = -load(root, (size, j, 0))
+        for i in range(len(rows)):
+            store(rows, (i, j, 0), inverse * add_dot(-load(rows, (i, j, 0)), rows, i, root, j, j))

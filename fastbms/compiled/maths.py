@@ -8,24 +8,19 @@ from numba import types
 from numba.extending import intrinsic
 
 from fastbms.compiled.jit import inline
-from fastbms.compiled.vector import Vector, fma, power_of_two, where
+from fastbms.compiled.vector import Vector, fma, power_of_two, split_exponent, where
 
 
-def _reinterpret(source: Any, target: Any) -> Any:
-    def typed(context: Any, value: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
+def _from_bits(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.float64))
 
-        return target(source), build
-
-    return intrinsic(typed)
+    return types.float64(types.int64), build
 
 
-bits_of = _reinterpret(types.float64, types.int64)
-from_bits = _reinterpret(types.int64, types.float64)
+from_bits: Any = intrinsic(_from_bits)
 
 ONE_BITS = 0x3FF0000000000000
-_MANTISSA = (1 << 52) - 1
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LN2_LOW = 1.9082149292705877e-10
@@ -58,6 +53,12 @@ def index_below(position: float, last: int) -> int:
 
 
 @inline
+def indices_below(position: Vector, last: int) -> Vector:
+    """As `index_below`, for a vector."""
+    return math.floor(smaller(where(position > 0.0, position, 0.0), last))
+
+
+@inline
 def exp(x: Vector) -> Vector:
     """exp(x) to 1e-14, for x clipped to +-700."""
     x = clip(x, -700.0, 700.0)
@@ -72,12 +73,9 @@ def exp(x: Vector) -> Vector:
 
 
 @inline
-def log(x: float) -> float:
+def log(x: Vector) -> Vector:
     """log(x) to 1e-15, for a positive, normal x."""
-    offset = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2): the mantissa lands in [0.707, 1.414)
-    bits = bits_of(x) - offset
-    mantissa = from_bits((bits & _MANTISSA) + offset)
-    power = from_bits((((bits + ONE_BITS) >> 52) & 0x7FF) | 0x4330000000000000) - (2.0**52 + 1023)
+    mantissa, power = split_exponent(x)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return fma(power, math.log(2), ratio * _series(_LOG_SERIES, ratio * ratio))
 
@@ -89,6 +87,6 @@ def sine(angle: float) -> float:
 
 
 @inline
-def _series(c: tuple[float, ...], x: float) -> float:
+def _series(c: tuple[float, ...], x: Vector) -> Vector:
     total = fma(fma(fma(fma(c[0], x, c[1]), x, c[2]), x, c[3]), x, c[4])
     return fma(fma(fma(fma(fma(total, x, c[5]), x, c[6]), x, c[7]), x, c[8]), x, c[9])

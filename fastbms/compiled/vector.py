@@ -5,14 +5,18 @@ A `Vector` stays in registers, mixes with scalars under the usual operators, and
 `load` and `store` check no bounds: pad arrays with `padded`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from fastbms.arrays import Floats
 
 WIDTH = 8
 Vector = Any  # in annotations: a float or a vector of them
@@ -23,6 +27,14 @@ _INDEX = ir.IntType(32)
 
 def padded(size: int, multiple: int = WIDTH) -> int:
     return -(-size // multiple) * multiple
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line. A vector that straddles two lines takes about twice as long to move."""
+    size = math.prod(shape)
+    spare = np.zeros(size + WIDTH)
+    start = -spare.ctypes.data // 8 % WIDTH
+    return spare[start : start + size].reshape(shape)
 
 
 class _VectorType(types.Type):
@@ -92,10 +104,18 @@ for _name, _symbol in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("e
 _define(operator.and_, _MASK, _MASK, 2, ir.IRBuilder.and_)
 _define(operator.or_, _MASK, _MASK, 2, ir.IRBuilder.or_)
 _define(operator.neg, _VECTOR, _VECTOR, 1, ir.IRBuilder.fneg)
-_define(abs, _VECTOR, _VECTOR, 1, lambda builder, a: _call(builder, "fabs", [a]))
+for _function, _name in ((abs, "fabs"), (math.sqrt, "sqrt"), (math.floor, "floor")):
+    _define(_function, _VECTOR, _VECTOR, 1, lambda builder, a, name=_name: _call(builder, name, [a]))
+
+
+def _keep_loop_rolled(builder: Any) -> None:
+    """LLVM unrolls a loop of unknown length many times, which slows a short one, unless it holds a convergent call."""
+    nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+    builder.call(nothing, [], attrs=("readnone", "nounwind", "convergent"))
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    _keep_loop_rolled(builder)
     array = context.make_array(kinds[0])(context, builder, values[0])
     if hasattr(kinds[1], "types"):
         parts = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1].types, strict=True)
@@ -123,6 +143,61 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.void(array, index, value), build) if _is_contiguous(array) else None
+
+
+def _places(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """The address of each lane's element, counted from the array's first."""
+    start = context.make_array(kinds[0])(context, builder, values[0]).data
+    whole = builder.fptosi(values[1], ir.VectorType(_INDEX, WIDTH))
+    return [
+        builder.gep(start, [builder.zext(builder.extract_element(whole, _INDEX(lane)), ir.IntType(64))])
+        for lane in range(WIDTH)
+    ]
+
+
+def _gather(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = ir.Constant(ir.VectorType(context.get_value_type(array.dtype), WIDTH), ir.Undefined)
+        for lane, place in enumerate(_places(context, builder, signature.args, values)):
+            result = builder.insert_element(result, builder.load(place), _INDEX(lane))
+        return result if array.dtype == types.float64 else builder.sitofp(result, _DOUBLES)
+
+    return (
+        (_VECTOR(array, _VECTOR), build)
+        if array.layout == "C" and array.dtype in (types.float64, types.int16)
+        else None
+    )
+
+
+def _gather_four(typing: Any, array: Any, index: Any, skipped: Any) -> Any:
+    """One short load for each lane and a transposition, which is much faster than four gathers."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def mix(one: Any, other: Any, order: Any) -> Any:
+            return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, WIDTH), list(order)))
+
+        four = ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        rows = [
+            builder.load(builder.bitcast(builder.gep(each, [values[2]]), four), align=8)
+            for each in _places(context, builder, signature.args, values)
+        ]
+        pairs = [mix(rows[lane], rows[lane + 1], range(8)) for lane in range(0, WIDTH, 2)]
+        halves = [
+            [mix(pairs[at], pairs[at + 1], [k + 4 * i + j for j in (0, 1) for i in range(4)]) for at in (0, 2)]
+            for k in (0, 2)
+        ]
+        columns = [
+            mix(half[0], half[1], [j + i for i in (0, 1, 2, 3, 8, 9, 10, 11)]) for half in halves for j in (0, 4)
+        ]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return (types.UniTuple(_VECTOR, 4)(array, _VECTOR, types.intp), build) if _is_contiguous(array) else None
+
+
+def _in_lane(typing: Any, vector: Any, lane: Any) -> Any:
+    return types.float64(_VECTOR, types.intp), lambda context, builder, signature, values: builder.extract_element(
+        *values
+    )
 
 
 def _splat(typing: Any, value: Any) -> Any:
@@ -160,6 +235,19 @@ def _power_of_two(typing: Any, value: Any) -> Any:
     return value(value), build
 
 
+def _split_exponent(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        real, whole = values[0].type, ir.VectorType(ir.IntType(64), WIDTH) if value == _VECTOR else ir.IntType(64)
+        root_half = whole(0x3FE6A09E667F3BCD)
+        bits = builder.sub(builder.bitcast(values[0], whole), root_half)
+        mantissa = builder.add(builder.and_(bits, whole((1 << 52) - 1)), root_half)
+        power = builder.and_(builder.lshr(builder.add(bits, whole(1023 << 52)), whole(52)), whole(0x7FF))
+        power = builder.fsub(builder.bitcast(builder.or_(power, whole(1075 << 52)), real), real(2.0**52 + 1023))
+        return context.make_tuple(builder, signature.return_type, [builder.bitcast(mantissa, real), power])
+
+    return types.UniTuple(value, 2)(value), build
+
+
 def _across(combine: Callable[..., Any]) -> Any:
     def typed(typing: Any, vector: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -175,10 +263,14 @@ def _across(combine: Callable[..., Any]) -> Any:
 
 load: Any = intrinsic(_load)  # load(array, index): WIDTH values along the last axis
 store: Any = intrinsic(_store)  # store(array, index, value)
+gather: Any = intrinsic(_gather)  # gather(array, index): array.flat[int(index)] in each lane
+gather_four: Any = intrinsic(_gather_four)  # gather_four(array, index, skipped): four from there on
+in_lane: Any = intrinsic(_in_lane)  # in_lane(vector, lane): a number
 splat: Any = intrinsic(_splat)  # a number in every lane
 positions: Any = intrinsic(_positions)  # 0, 1, ... WIDTH - 1
 fma: Any = intrinsic(_fma)  # a * b + c, fused where the processor can; also for scalars
 where: Any = intrinsic(_where)  # where(condition, a, b), without a branch; also for scalars
 power_of_two: Any = intrinsic(_power_of_two)  # 2 ** (the integer in a value's low bits); also for scalars
+split_exponent: Any = intrinsic(_split_exponent)  # m in [0.707, 1.414) and p, for m 2^p; also for scalars
 total: Any = _across(ir.IRBuilder.fadd)
 greatest: Any = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

@@ -14,6 +14,8 @@ from fastbms.qp.solver import Solver, SolverChain
 from fastbms.settings import Arm
 from fastbms.stopwatch import Stopwatch
 
+_STEADY_NOISE = 0.05  # of the range of a move
+
 
 class MpcDesign:
     """What is fixed about an arm's MPC: its pack, its reference, and the solvers set up for its QP."""
@@ -23,7 +25,11 @@ class MpcDesign:
         settings = pack.settings
         self.cut_capacity = max(2 * pack.size * settings.horizon, 100) if arm.covariance_constraint else 0
         structure = Condenser(pack, reference, 1).structure
-        self.solvers = SolverChain(settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity)
+        full_move = pack.cells.gain * (pack.current_max - pack.current_min)
+        steady = bool((np.sqrt(pack.cells.process_variance) <= _STEADY_NOISE * full_move).all())
+        self.solvers = SolverChain(
+            settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity, steady
+        )
 
     def with_probing(self, probing: float) -> "MpcDesign":
         twin = copy.copy(self)

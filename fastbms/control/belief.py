@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Flags, Floats, Integers
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Cells
-from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.jit import fixed_types, inline, kernel
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, splat, store
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
-from fastbms.control.variance_tables import AFTER, BEFORE, SHIFT, look_up, variance_table
+from fastbms.control.variance_tables import AFTER, BEFORE, SHIFT, locate, look_up, variance_table
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -26,81 +27,101 @@ _FADE_VARIANCE = 0.03  # a planned step counts 1/e once this much process noise 
 _ROUNDS = 4
 _TOLERANCE = 1e-3
 
+# What the backward pass needs of a planned state, in rows of the workspace.
+_AFTER, _AFTER_BY_SOC, _AFTER_BY_PRIOR, _OWN_BY_SOC, _OWN_BY_PRIOR, _SHIFT, _SHIFT_BY_SOC, _SHIFT_BY_PRIOR = range(8)
+
 
 class _Terms(NamedTuple):
-    tables: Floats  # [distinct cells, levels, mu, 3]
+    tables: Floats  # [distinct cells, ...], from `variance_table`
     table_of_cell: Integers
     fade: Floats  # [cells, moves]
     weights: Floats  # of information, tracking and balance
-    looked_up: Floats  # workspace [cells, moves, 3, 3]
-    deviation: Floats  # [cells, moves]: sqrt(P)
-    shift: Floats  # [cells, moves]: the rails' total shift so far, then the cost's slope in it
+    work: Floats  # [moves, cells, 8, WIDTH]. _SHIFT holds the shift so far, then the cost's slope in it
 
 
 @inline
-def _shift_cost(energy: Floats, terms: _Terms, targets: Floats, soc: Floats, slope: Floats) -> float:
-    """stage(x + shift) - stage(x). Leaves its slope in x in `slope`, and its slope in the shift in `terms.shift`."""
-    (size, moves), shift, tracking, balance, cost = soc.shape, terms.shift, terms.weights[1], terms.weights[2], 0.0
+def _forwards(cells: Cells, terms: _Terms, variance: Floats, soc: Floats, lane: int) -> Vector:
+    """The cost of the variances along the plan. A step of all cells comes before the next, so their look-ups overlap."""
+    (moves, size, _), work, cost = soc.shape, terms.work, splat(0.0)
     for t in range(moves):
-        miss, whole, energy_shift, whole_shift = -targets[t], 0.0, 0.0, 0.0
         for cell in range(size):
-            miss, whole = miss + energy[cell] * soc[cell, t], whole + soc[cell, t]
-            energy_shift, whole_shift = energy_shift + energy[cell] * shift[cell, t], whole_shift + shift[cell, t]
+            table, fade = terms.tables[terms.table_of_cell[cell]], terms.fade[cell, t]
+            prior = (
+                load(work, (t - 1, cell, _AFTER, 0)) if t else load(variance, (cell, lane))
+            ) + cells.process_variance[cell]
+            place, deviation, price = (
+                locate(load(soc, (t, cell, lane)), prior),
+                math.sqrt(prior),
+                fade * cells.variance_price[cell],
+            )
+            after, by_soc, by_log = look_up(table, place, AFTER)
+            store(work, (t, cell, _AFTER, 0), prior * after)
+            store(work, (t, cell, _AFTER_BY_SOC, 0), prior * by_soc)
+            store(work, (t, cell, _AFTER_BY_PRIOR, 0), fma(0.5, by_log, after))
+            before, by_soc, by_log = look_up(table, place, BEFORE)
+            store(work, (t, cell, _OWN_BY_SOC, 0), price * prior * by_soc)
+            store(work, (t, cell, _OWN_BY_PRIOR, 0), price * fma(0.5, by_log, before - 1.0))
+            cost = fma(price * prior, fma(terms.weights[0], after, before - 1.0), cost)
+            shift, by_soc, by_log = look_up(table, place, SHIFT)
+            earlier = load(work, (t - 1, cell, _SHIFT, 0)) if t else splat(0.0)
+            store(work, (t, cell, _SHIFT, 0), fma(fade * deviation, shift, earlier))
+            store(work, (t, cell, _SHIFT_BY_SOC, 0), fade * deviation * by_soc)
+            store(work, (t, cell, _SHIFT_BY_PRIOR, 0), 0.5 * fade * (shift + by_log) / (deviation + 1e-100))
+    return cost
+
+
+@inline
+def _shift_cost(energy: Floats, terms: _Terms, targets: Floats, soc: Floats, slope: Floats, lane: int) -> Vector:
+    """stage(x + shift) - stage(x). Leaves its slope in x in `slope`, and its slope in the shift in the workspace."""
+    (moves, size, _), work, tracking, balance, cost = (
+        soc.shape,
+        terms.work,
+        terms.weights[1],
+        terms.weights[2],
+        splat(0.0),
+    )
+    for t in range(moves):
+        miss, whole, energy_shift, whole_shift = splat(-targets[t]), splat(0.0), splat(0.0), splat(0.0)
         for cell in range(size):
-            of_soc = tracking * energy[cell] * miss + balance * (size * soc[cell, t] - whole)
-            of_shift = tracking * energy[cell] * energy_shift + balance * (size * shift[cell, t] - whole_shift)
-            cost += shift[cell, t] * (2.0 * of_soc + of_shift)
-            slope[cell, t], shift[cell, t] = 2.0 * of_shift, 2.0 * (of_soc + of_shift)
+            level, shift = load(soc, (t, cell, lane)), load(work, (t, cell, _SHIFT, 0))
+            miss, whole = fma(energy[cell], level, miss), whole + level
+            energy_shift, whole_shift = fma(energy[cell], shift, energy_shift), whole_shift + shift
+        for cell in range(size):
+            level, shift = load(soc, (t, cell, lane)), load(work, (t, cell, _SHIFT, 0))
+            of_soc = fma(tracking * energy[cell], miss, balance * fma(size, level, -whole))
+            of_shift = fma(tracking * energy[cell], energy_shift, balance * fma(size, shift, -whole_shift))
+            cost = fma(shift, fma(2.0, of_soc, of_shift), cost)
+            store(slope, (t, cell, lane), 2.0 * of_shift)
+            store(work, (t, cell, _SHIFT, 0), 2.0 * (of_soc + of_shift))
     return cost
 
 
 @kernel
 def _extra_cost(
-    cells: Cells,
-    terms: _Terms,
-    targets: Floats,
-    variance: Floats,
-    soc: Floats,
-    wanted: Flags,
-    cost: Floats,
+    cells: Cells, terms: _Terms, targets: Floats, variance: Floats, soc: Floats, wanted: Floats, cost: Floats,
     slope: Floats,
-) -> None:
-    """The extra cost of each planned path `soc` [trials, cells, moves], forwards; then its slope, by the adjoint."""
-    (trials, size, moves), information = soc.shape, terms.weights[0]
-    for lane in range(trials):
-        if not wanted[lane]:
+) -> None:  # fmt: skip
+    """The extra cost of each planned path `soc` [moves, cells, lanes], forwards; then its slope, by the adjoint."""
+    moves, size, lanes = soc.shape
+    for lane in range(0, lanes, WIDTH):
+        if not greatest(load(wanted, lane)) > 0.0:
             continue
-        cost[lane] = 0.0
+        of_variances = _forwards(cells, terms, variance, soc, lane)
+        store(cost, lane, of_variances + _shift_cost(cells.energy, terms, targets, soc, slope, lane))
         for cell in range(size):
-            table, planned, shift = terms.tables[terms.table_of_cell[cell]], variance[cell, lane], 0.0
-            for t in range(moves):
-                prior, found, fade = (
-                    planned + cells.process_variance[cell],
-                    terms.looked_up[cell, t],
-                    terms.fade[cell, t],
-                )
-                look_up(table, soc[lane, cell, t], prior, found)
-                planned, terms.deviation[cell, t] = prior * found[AFTER, 0], math.sqrt(prior)
-                shift += fade * terms.deviation[cell, t] * found[SHIFT, 0]
-                terms.shift[cell, t] = shift
-                cost[lane] += (
-                    fade * cells.variance_price[cell] * (information * planned + prior * (found[BEFORE, 0] - 1.0))
-                )
-        cost[lane] += _shift_cost(cells.energy, terms, targets, soc[lane], slope[lane])
-        for cell in range(size):
-            by_prior = by_shift = 0.0  # adjoints
+            by_prior = by_shift = splat(0.0)  # adjoints
             for t in range(moves - 1, -1, -1):
-                found, fade, deviation = terms.looked_up[cell, t], terms.fade[cell, t], terms.deviation[cell, t]
-                by_shift += terms.shift[cell, t]
-                by_before = fade * cells.variance_price[cell]
-                by_after = by_prior + information * fade * cells.variance_price[cell]
-                slope[lane, cell, t] += deviation * (
-                    deviation * (by_after * found[AFTER, 1] + by_before * found[BEFORE, 1])
-                    + fade * by_shift * found[SHIFT, 1]
-                )
-                by_prior = by_after * (found[AFTER, 0] + 0.5 * found[AFTER, 2])
-                by_prior += by_before * (found[BEFORE, 0] - 1.0 + 0.5 * found[BEFORE, 2])
-                by_prior += 0.5 * fade * by_shift * (found[SHIFT, 0] + found[SHIFT, 2]) / (deviation + 1e-100)
+                rows = terms.work[t, cell]
+                by_shift += load(rows, (_SHIFT, 0))
+                by_after = by_prior + terms.weights[0] * terms.fade[cell, t] * cells.variance_price[cell]
+                by_soc = fma(by_shift, load(rows, (_SHIFT_BY_SOC, 0)), load(rows, (_OWN_BY_SOC, 0)))
+                by_soc = fma(by_after, load(rows, (_AFTER_BY_SOC, 0)), by_soc)
+                store(slope, (t, cell, lane), load(slope, (t, cell, lane)) + by_soc)
+                by_prior = fma(by_shift, load(rows, (_SHIFT_BY_PRIOR, 0)), load(rows, (_OWN_BY_PRIOR, 0)))
+                by_prior = fma(by_after, load(rows, (_AFTER_BY_PRIOR, 0)), by_prior)
+
+
+_call_extra_cost = fixed_types(_extra_cost)
 
 
 class Belief(Predictive):
@@ -119,12 +140,11 @@ class Belief(Predictive):
                 [_INFORMATION_WEIGHT * self.arm.probing, cost.tracking * (not pack.settings.commanded), cost.balance],
                 float,
             ),
-            np.zeros((pack.size, moves, 3, 3)),
-            *np.zeros((2, pack.size, moves)),
+            aligned(moves, pack.size, 8, WIDTH),
         )
-        self._descent = Descent(self.condenser, self.solver, clock)
+        self._descent = Descent(self.condenser, self.solver, clock, newton=False)
 
     def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
         self.solve(step, targets, belief.mean)
-        extra_cost = functools.partial(_extra_cost, self.pack.cells, self._terms, targets, belief.variance)
-        return self._descent.run(belief.mean, extra_cost, _TOLERANCE, _ROUNDS)[0]
+        extra_cost = functools.partial(_call_extra_cost, self.pack.cells, self._terms, targets)
+        return self._descent.run(belief, extra_cost, _TOLERANCE, _ROUNDS)[0]

@@ -2,10 +2,9 @@
 
 import functools
 
-import numpy as np
-
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import fixed_types
+from fastbms.compiled.vector import aligned
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.covariance_constraint import FullModel, PerCellModel, keep_covariance_positive
 from fastbms.control.information import FullInformation, per_cell_slope
@@ -20,11 +19,11 @@ class Dual(Predictive):
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         super().__init__(design, trials, first_trial, clock)
-        self._slope, self._work = np.zeros((self.condenser.moves, self.pack.size, trials)), np.zeros((3, trials))
+        self._slope, self._work = aligned(self.condenser.moves, self.pack.size, trials), aligned(3, trials)
 
     @functools.cached_property
     def _full(self) -> FullInformation:
-        return FullInformation(self.pack, self._slope.shape[2])
+        return FullInformation(self.pack)
 
     def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
         """Linearise about the present belief, solve once, and add cuts if the covariance must stay positive."""

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Floats, Integers
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.arrays import Floats
+from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import kernel
-from fastbms.compiled.lanes import add_dot, cholesky, copy, fill, forward_solve, multiply_transposed
+from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.lanes import add_dot, cholesky, forward_solve, read, write
+from fastbms.compiled.vector import WIDTH, aligned, fma, load, splat, store
 
 
 def up_vec(matrix: Floats) -> Floats:
@@ -42,78 +43,80 @@ class Linearisation(NamedTuple):
 
 @kernel
 def _linearise(
-    cells: Cells, curves: CurveSet, soc: Floats, covariance: Floats, step: Linearisation,
-    matrices: Floats, vectors: Floats, repairs: Integers,
-) -> None:  # fmt: skip
+    cells: Cells, curves: CurveSet, soc: Floats, covariance: Floats, step: Linearisation, work: Floats
+) -> None:
     """With H P H + V = R R', G = P H inverse(R') and J = H inverse(R'): Sigma+ = P - G G' and L = Id - G J'."""
     size, trials = soc.shape
-    spread, root, cross, scaled, slope = matrices[0], matrices[1], matrices[2], matrices[3], vectors[0]
-    for i in range(size):
-        evaluate(curves, i, soc[i], vectors[1, i], slope[i], step.bend[i])
-        for lane in range(trials):
-            step.bend[i, lane] *= 2.0 * slope[i, lane] / cells.voltage_variance[i]
+    spread, root, cross, scaled, slope = work[0, :size], work[1], work[2, :size], work[3, :size], work[0, size]
+    for lane in range(0, trials, WIDTH):
+        for i in range(size):
+            _, first, second = curve_at(curves, curves.of_cell[i], read(soc[i], lane))
+            store(slope, (i, 0), first)
+            write(step.bend[i], lane, second * first * (2.0 / cells.voltage_variance[i]))
+        for i in range(size):
+            for j in range(size):
+                identity = 1.0 if i == j else 0.0
+                shared = (read(covariance[i, j], lane) + identity * cells.process_variance[i]) * load(slope, (j, 0))
+                store(cross, (i, j, 0), shared)
+                store(spread, (i, j, 0), fma(load(slope, (i, 0)), shared, identity * cells.voltage_variance[i]))
+                store(scaled, (i, j, 0), identity * load(slope, (i, 0)))
+        cholesky(spread, root)
+        forward_solve(root, cross)
+        forward_solve(root, scaled)
+        for i in range(size):
+            for j in range(size):
+                identity = 1.0 if i == j else 0.0
+                prior = read(covariance[i, j], lane) + identity * cells.process_variance[i]
+                write(step.covariance[i, j], lane, -add_dot(-prior, cross, i, cross, j, size))
+                write(step.transition[i, j], lane, -add_dot(splat(-identity), cross, i, scaled, j, size))
+
+
+@inline
+def _times_adjoint(matrix: Floats, adjoint: Floats, product: Floats, size: int) -> None:
     for i in range(size):
         for j in range(size):
-            identity = 1.0 if i == j else 0.0
-            process, sensor = identity * cells.process_variance[i], identity * cells.voltage_variance[i]
-            fill(step.transition[i, j], identity)
-            for lane in range(trials):
-                prior = covariance[i, j, lane] + process
-                step.covariance[i, j, lane] = prior
-                cross[i, j, lane] = prior * slope[j, lane]
-            for lane in range(trials):
-                spread[i, j, lane] = slope[i, lane] * cross[i, j, lane] + sensor
-                scaled[i, j, lane] = identity * slope[i, lane]
-    cholesky(spread, root, repairs)
-    for i in range(size):
-        forward_solve(root, cross[i])
-        forward_solve(root, scaled[i])
-    for i in range(size):
-        for j in range(size):
-            add_dot(step.covariance[i, j], -1.0, cross[i], cross[j], size)
-            add_dot(step.transition[i, j], -1.0, cross[i], scaled[j], size)
+            store(product, (i, j, 0), add_dot(splat(0.0), matrix, i, adjoint, j, size))
 
 
 @kernel
-def _adjoint_step(step: Linearisation, weight: Floats, adjoint: Floats, slope: Floats, matrices: Floats) -> None:
+def _adjoint_step(step: Linearisation, weight: Floats, adjoint: Floats, slope: Floats, work: Floats) -> None:
     """slope_i = -w_i (Sigma+ adjoint Sigma+)_ii, then adjoint becomes Q + L' adjoint L."""
-    size, product, transposed = slope.shape[0], matrices[0], matrices[1]
-    multiply_transposed(step.covariance, adjoint, product)
-    for i in range(size):
-        fill(slope[i], 0.0)
-        add_dot(slope[i], -1.0, product[i], step.covariance[i], size)
-        for lane in range(slope.shape[1]):
-            slope[i, lane] *= step.bend[i, lane]
-        for j in range(size):
-            copy(transposed[i, j], step.transition[j, i])
-    multiply_transposed(transposed, adjoint, product)
-    for i in range(size):
-        for j in range(i + 1):
-            fill(adjoint[i, j], weight[i, j])
-            add_dot(adjoint[i, j], 1.0, product[i], transposed[j], size)
-            copy(adjoint[j, i], adjoint[i, j])
+    size, covariance, transposed, later, product = len(slope), work[0], work[1], work[2], work[3]
+    for lane in range(0, slope.shape[1], WIDTH):
+        for i in range(size):
+            for j in range(size):
+                store(covariance, (i, j, 0), read(step.covariance[i, j], lane))
+                store(transposed, (i, j, 0), read(step.transition[j, i], lane))
+                store(later, (i, j, 0), read(adjoint[i, j], lane))
+        _times_adjoint(covariance, later, product, size)
+        for i in range(size):
+            write(slope[i], lane, -read(step.bend[i], lane) * add_dot(splat(0.0), product, i, covariance, i, size))
+        _times_adjoint(transposed, later, product, size)
+        for i in range(size):
+            for j in range(i + 1):
+                entry = add_dot(splat(weight[i, j]), product, i, transposed, j, size)
+                write(adjoint[i, j], lane, entry)
+                write(adjoint[j, i], lane, entry)
 
 
 class FullInformation:
     """The path for any symmetric covariance."""
 
-    def __init__(self, pack: Pack, trials: int) -> None:
-        self._pack, self.weight = pack, pack.state_weight()
-        self._matrices = np.zeros((4, pack.size, pack.size, trials))
-        self._vectors, self._repairs = np.zeros((2, pack.size, trials)), np.zeros(trials, np.int64)
+    def __init__(self, pack: Pack) -> None:
+        self._pack, self.weight, self._work = pack, pack.state_weight(), aligned(4, pack.size + 1, pack.size, WIDTH)
 
     def linearise(self, soc: Floats, covariance: Floats) -> Linearisation:
         """About the predicted SOC x + b I."""
-        step = Linearisation(np.empty_like(covariance), np.empty_like(covariance), np.empty_like(soc))
-        pack = self._pack
-        _linearise(pack.cells, pack.curves, soc, covariance, step, self._matrices, self._vectors, self._repairs)
+        step = Linearisation(np.empty(covariance.shape), np.empty(covariance.shape), np.empty(soc.shape))
+        soc, covariance = np.ascontiguousarray(soc), np.ascontiguousarray(covariance)
+        _linearise(self._pack.cells, self._pack.curves, soc, covariance, step, self._work)
         return step
 
     def slope(self, steps: list[Linearisation], slope: Floats) -> None:
         """Fill `slope` [moves, cells, trials] along these steps."""
         adjoint = np.repeat(self.weight[:, :, None], slope.shape[2], axis=2)
         for t in reversed(range(len(steps))):
-            _adjoint_step(steps[t], self.weight, adjoint, slope[t], self._matrices)
+            _adjoint_step(steps[t], self.weight, adjoint, slope[t], self._work)
 
 
 def jacobians(step: Linearisation, gain: Floats) -> tuple[Floats, Floats]:

@@ -7,10 +7,11 @@ import functools
 
 import numpy as np
 
-from fastbms.arrays import Flags, Floats
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.arrays import Floats
+from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, splat, store
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
 from fastbms.control.information import FullInformation
@@ -23,33 +24,33 @@ _ROUNDS = 2000
 
 @kernel
 def _per_cell_cost(
-    cells: Cells, curves: CurveSet, probing: float, variance: Floats, work: Floats,
-    soc: Floats, wanted: Flags, cost: Floats, slope: Floats,
+    cells: Cells, curves: CurveSet, probing: float, decay: Floats, variance: Floats,
+    soc: Floats, wanted: Floats, cost: Floats, slope: Floats,
 ) -> None:  # fmt: skip
     """The sum of Q_ii Sigma_ii[t] and its slope: the recursion forwards, then its adjoint backwards."""
-    trials, size, moves = soc.shape
-    first, second, decay = work[1], work[2], work[0]
-    for lane in range(trials):
-        if not wanted[lane]:
+    moves, size, lanes = soc.shape
+    for lane in range(0, lanes, WIDTH):
+        if not greatest(load(wanted, lane)) > 0.0:
             continue
-        cost[lane] = 0.0
+        total = splat(0.0)
         for cell in range(size):
-            evaluate(curves, cell, soc[lane, cell], work[0], first, second)
-            price, sensor, planned = (
-                probing * cells.variance_price[cell],
-                cells.voltage_variance[cell],
-                variance[cell, lane],
-            )
+            price, sensor = probing * cells.variance_price[cell], cells.voltage_variance[cell]
+            planned, adjoint = load(variance, (cell, lane)), splat(price)
             for t in range(moves):
+                _, first, second = curve_at(curves, curves.of_cell[cell], load(soc, (t, cell, lane)))
                 prior = planned + cells.process_variance[cell]
-                shrink = sensor / (first[t] ** 2 * prior + sensor)
-                planned, decay[t] = prior * shrink, shrink**2
-                slope[lane, cell, t] = -2.0 * planned**2 * first[t] * second[t] / sensor
-                cost[lane] += price * planned
-            adjoint = price
+                shrink = sensor / fma(first * first, prior, sensor)
+                planned = prior * shrink
+                total = fma(price, planned, total)
+                store(decay, (t, 0), shrink * shrink)
+                store(slope, (t, cell, lane), -2.0 / sensor * first * second * planned * planned)
             for t in range(moves - 1, -1, -1):
-                slope[lane, cell, t] *= adjoint
-                adjoint = price + decay[t] * adjoint
+                store(slope, (t, cell, lane), adjoint * load(slope, (t, cell, lane)))
+                adjoint = fma(load(decay, (t, 0)), adjoint, price)
+        store(cost, lane, total)
+
+
+_call_per_cell_cost = fixed_types(_per_cell_cost)
 
 
 class Nonlinear(Predictive):
@@ -57,12 +58,15 @@ class Nonlinear(Predictive):
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         super().__init__(design, trials, first_trial, clock)
-        self._descent, self._work = Descent(self.condenser, self.solver, clock), np.zeros((3, self.condenser.moves))
+        self._descent = Descent(self.condenser, self.solver, clock, newton=True)
+        self._work = aligned(self.condenser.moves, WIDTH)
 
-    def _full_cost(self, covariance: Floats, soc: Floats, wanted: Flags, cost: Floats, slope: Floats) -> None:
+    def _full_cost(
+        self, covariance: Floats, _: Floats, soc: Floats, wanted: Floats, cost: Floats, slope: Floats
+    ) -> None:
         lanes = np.flatnonzero(wanted)
-        information, planned = FullInformation(self.pack, lanes.size), np.ascontiguousarray(soc[lanes].T)
-        steps, covariance = [], np.ascontiguousarray(covariance[:, :, lanes])
+        information, planned = FullInformation(self.pack), np.ascontiguousarray(soc[..., lanes])
+        steps, covariance = [], covariance[:, :, self._descent.trials[lanes]]
         for levels in planned:
             steps.append(information.linearise(levels, covariance))
             covariance = steps[-1].covariance
@@ -70,15 +74,15 @@ class Nonlinear(Predictive):
         # A running sum adds in the same order for any number of trials.
         cost[lanes] = self.arm.probing * np.cumsum(weighted.reshape(-1, lanes.size), axis=0)[-1]
         information.slope(steps, planned)
-        slope[lanes] = self.arm.probing * planned.T
+        slope[..., lanes] = self.arm.probing * planned
 
     def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
         self.solve(step, targets, belief.mean)
         if belief.covariance is None:
-            given = (self.pack.cells, self.pack.curves, float(self.arm.probing), belief.variance, self._work)
-            extra_cost = functools.partial(_per_cell_cost, *given)
+            given = (self.pack.cells, self.pack.curves, float(self.arm.probing), self._work)
+            extra_cost = functools.partial(_call_per_cell_cost, *given)
         else:
             extra_cost = functools.partial(self._full_cost, belief.covariance)
-        plan, unconverged = self._descent.run(belief.mean, extra_cost, _TOLERANCE, _ROUNDS)
+        plan, unconverged = self._descent.run(belief, extra_cost, _TOLERANCE, _ROUNDS)
         self.counter("nonlinear_unconverged")[unconverged] += 1
         return plan

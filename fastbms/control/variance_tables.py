@@ -12,9 +12,11 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
 from fastbms.compiled.jit import inline
-from fastbms.compiled.maths import clip, index_below, larger, log
+from fastbms.compiled.maths import clip, indices_below, larger, log
+from fastbms.compiled.vector import Vector, fma, gather_four, where
 
 AFTER, BEFORE, SHIFT = range(3)
+Place = tuple[Vector, Vector, Vector, Vector]  # in a table: the row, the offsets in mu and log s, and the latter's rate
 
 _INTERVALS = 128  # in mu, with one more node past each end
 _LEVELS, _LOG_NARROWEST, _LOG_WIDEST = 24, math.log(1e-4), math.log(1.0)
@@ -63,27 +65,37 @@ def _table(knots: bytes, coefficients: bytes, sensor: float) -> Floats:
     for level, s in zip(table, np.exp(np.linspace(_LOG_NARROWEST, _LOG_WIDEST, _LEVELS)), strict=True):
         level[:, BEFORE], level[:, SHIFT] = _clipped_moments(mu, s)
         level[:, AFTER] = level[:, BEFORE] * _share_left(curve, sensor, mu, s)
-    return np.pad(table, ((0, 0), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
+    nodes = np.pad(table, ((0, 0), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
+    before, here, after = nodes[:, :-2], nodes[:, 1:-1], nodes[:, 2:]
+    spline = [(before + 6 * here + after) / 8, (after - before) / 2, (before + after) / 2 - here, 0 * here]
+    return np.stack(spline, axis=-1)
 
 
 def variance_table(curve: Curve, voltage_variance: float) -> Floats:
-    """[levels of s, mu, 3]."""
+    """[levels of s, mu, 3 tables, 4]: the quadratic B-spline in mu, by rising powers about each node."""
     return _table(curve.knots.tobytes(), curve.coefficients.tobytes(), voltage_variance)
 
 
 @inline
-def look_up(table: Floats, mu: float, variance: float, out: Floats) -> None:
-    """Fill `out` [3 tables; value, slope in mu, slope in log s]: a quadratic B-spline in mu, linear in log s."""
+def locate(mu: Vector, variance: Vector) -> Place:
     per_log = (_LEVELS - 1) / (_LOG_WIDEST - _LOG_NARROWEST)
-    height = (0.5 * log(larger(variance, 1e-30)) - _LOG_NARROWEST) * per_log
-    level, node = np.uint32(index_below(height, _LEVELS - 2)), np.uint32(index_below(mu * _INTERVALS + 0.5, _INTERVALS))
-    up, x = clip(height - level, 0.0, 1.0), mu * _INTERVALS - node
-    lower, upper, tilt = table[level], table[level + 1], per_log if 0.0 < up < 1.0 else 0.0
-    w0, w1, w2 = 0.5 * (0.5 - x) ** 2, 0.75 - x * x, 0.5 * (0.5 + x) ** 2
-    for part in range(3):
-        a, b, c = lower[node, part], lower[node + 1, part], lower[node + 2, part]
-        da, db, dc = upper[node, part] - a, upper[node + 1, part] - b, upper[node + 2, part] - c
-        a, b, c = a + up * da, b + up * db, c + up * dc
-        out[part, 0] = w0 * a + w1 * b + w2 * c
-        out[part, 1] = _INTERVALS * ((x - 0.5) * a - 2.0 * x * b + (x + 0.5) * c)
-        out[part, 2] = tilt * (w0 * da + w1 * db + w2 * dc)
+    height = fma(0.5 * per_log, log(larger(variance, 1e-30)), -_LOG_NARROWEST * per_log)
+    level, node = indices_below(height, _LEVELS - 2), indices_below(fma(mu, _INTERVALS, 0.5), _INTERVALS)
+    up = clip(height - level, 0.0, 1.0)
+    return (
+        12.0 * fma(level, _INTERVALS + 1, node),
+        fma(mu, _INTERVALS, -node),
+        up,
+        where((up > 0.0) & (up < 1.0), per_log, 0.0),
+    )
+
+
+@inline
+def look_up(table: Floats, place: Place, part: int) -> tuple[Vector, Vector, Vector]:
+    """One table's value, and its slopes in mu and in log s. It is linear in log s."""
+    start, x, up, tilt = place
+    a, b, c, _ = gather_four(table, start, 4 * part)
+    next_a, next_b, next_c, _ = gather_four(table, start, 4 * part + 12 * (_INTERVALS + 1))
+    da, db, dc = next_a - a, next_b - b, next_c - c
+    a, b, c = fma(up, da, a), fma(up, db, b), fma(up, dc, c)
+    return fma(fma(c, x, b), x, a), _INTERVALS * fma(2.0 * c, x, b), tilt * fma(fma(dc, x, db), x, da)

@@ -9,6 +9,7 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types
+from fastbms.compiled.vector import aligned
 
 _with_fixed_types = functools.cache(fixed_types)
 
@@ -18,8 +19,9 @@ class BatchEstimator:
 
     def __init__(self, pack: Pack, trials: int) -> None:
         self.pack = pack
-        self.mean: Floats = np.repeat(pack.initial_soc[:, None], trials, axis=1)  # [cells, trials]
-        self.variance: Floats = np.repeat(pack.initial_variance[:, None], trials, axis=1)
+        self.mean: Floats = aligned(pack.size, trials)
+        self.variance: Floats = aligned(pack.size, trials)
+        self.mean[:], self.variance[:] = pack.initial_soc[:, None], pack.initial_variance[:, None]
         self.covariance: Floats | None = None  # [cells, cells, trials], where it is not diagonal
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
 

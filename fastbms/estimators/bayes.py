@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import helper, inline, kernel
+from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip, exp, larger, smaller
-from fastbms.compiled.vector import WIDTH, fma, greatest, load, positions, splat, store, total, where
+from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, positions, splat, store, total, where
 from fastbms.estimators import lattice
 from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.lattice import BUFFER, REACH, RESOLVED, load_until
@@ -77,8 +77,12 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
         while noise > (12.0 * spacing) ** 2 and spacing < _COARSEST:
             count, added = lattice.coarsen(stored, count)
             noise, spacing = noise - added * spacing**2, 2.0 * spacing
-        reach = lattice.diffuse(stored, count, noise / spacing**2, work.kernel, work.spare, prior, at)
-        first, last = at - reach, at + count + reach
+        low, high = _rail_nodes(origin - at * spacing, spacing)
+        first, last, under, over = lattice.diffuse(
+            stored, count, noise / spacing**2, work.kernel, work.spare, prior, at, low, high
+        )
+        header[_RAIL] += under
+        header[_RAIL + 3] += over
     else:
         spike = _SPIKE if header[_SPIKE] >= header[_SPIKE + 3] else _SPIKE + 3
         origin, spacing = header[spike + 1], _COARSEST
@@ -89,8 +93,8 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
         centre, variance = (header[spike + 1] - origin) / spacing, header[spike + 2] / spacing**2
         low, high = centre - REACH * math.sqrt(variance), centre + REACH * math.sqrt(variance) + 1.0
         if header[spike] > 0.0 and variance >= RESOLVED and low > _MARGIN and high < BUFFER - _MARGIN:
-            for j in range(int(low), first):
-                prior[j] = 0.0
+            for j in range(first - WIDTH, int(low) - WIDTH, -WIDTH):
+                store(prior, j, 0.0)
             lattice.clear(prior, last, int(high) + WIDTH)
             lattice.add_gaussian(prior, header[spike], centre, variance)
             first, last, header[spike] = min(first, int(low)), max(last, int(high)), 0.0
@@ -109,29 +113,30 @@ def _predict(header: Floats, stored: Floats, move: float, noise: float, work: _W
     return first, last
 
 
-@helper
+@inline
 def _weigh(
     curves: CurveSet, cell: int, header: Floats, reading: float, precision: float, first: int, last: int, work: _Work
 ) -> tuple[float, float, float]:
     """Fill work.posterior. Returns its peak, the log of the factor taken out of it, and its roughness:
     the mean squared change in voltage from node to node, against the sensor's variance."""
     origin, spacing = header[_ORIGIN], header[_SPACING]
-    end = first + (last - first + WIDTH - 1) // WIDTH * WIDTH
+    least, curve, per_spacing = splat(math.inf), curves.of_cell[cell], 1.0 / spacing
     for j in range(first, last, WIDTH):
         soc = fma(positions() + j, spacing, origin)  # each node counts with the part of its interval within the rails
         low, high = clip(soc - 0.5 * spacing, 0.0, 1.0), clip(soc + 0.5 * spacing, 0.0, 1.0)
-        store(work.soc, j, 0.5 * (low + high))
-        store(work.posterior, j, load_until(work.prior, j, last) * (high - low) * (1.0 / spacing))
-    evaluate(curves, cell, work.soc[first:end], work.voltage[first:], work.slope[first:], work.spare)
-    least = splat(math.inf)
-    for j in range(first, last, WIDTH):
-        residual = load(work.voltage, j) - reading
-        least = smaller(least, where(load(work.posterior, j) > 0.0, residual * residual, math.inf))
+        mass, soc = load_until(work.prior, j, last) * (high - low) * per_spacing, 0.5 * (low + high)
+        voltage, slope, _ = curve_at(curves, curve, soc)
+        square = (voltage - reading) * (voltage - reading)
+        least = smaller(least, where(mass > 0.0, square, math.inf))
+        store(work.soc, j, soc)
+        store(work.posterior, j, mass)
+        store(work.voltage, j - first, square)
+        store(work.slope, j - first, slope)
     best = -greatest(-least)
     peak = whole = rough = splat(0.0)
     for j in range(first, last, WIDTH):
-        residual, slope = load(work.voltage, j) - reading, load(work.slope, j)
-        likelihood = exp(clip(0.5 * precision * (best - residual * residual), -300.0, 0.0))
+        square, slope = load(work.voltage, j - first), load(work.slope, j - first)
+        likelihood = exp(clip(0.5 * precision * (best - square), -300.0, 0.0))
         weight = load(work.posterior, j) * likelihood
         store(work.posterior, j, weight)
         peak, whole, rough = larger(peak, weight), whole + weight, fma(weight * slope, slope, rough)
@@ -139,9 +144,9 @@ def _weigh(
 
 
 @inline
-def _rail_nodes(header: Floats) -> tuple[int, int]:
+def _rail_nodes(origin: float, spacing: float) -> tuple[int, int]:
     """The nodes worth keeping: three past each rail, for interpolation."""
-    empty, full = -header[_ORIGIN] / header[_SPACING], (1.0 - header[_ORIGIN]) / header[_SPACING]
+    empty, full = -origin / spacing, (1.0 - origin) / spacing
     return int(clip(empty - 2.0, _MARGIN, BUFFER - _MARGIN)), int(clip(full + 4.0, _MARGIN, BUFFER - _MARGIN))
 
 
@@ -153,7 +158,7 @@ def _correct_lattice(
     """Returns the posterior's nodes, the log of its missing factor, and whether the lattice resolves it."""
     prior, posterior = work.prior, work.posterior
     peak, centre, variance = lattice.moments(prior, first, last)
-    cap, (low, high) = _TRUSTED * peak, _rail_nodes(header)
+    cap, (low, high) = _TRUSTED * peak, _rail_nodes(header[_ORIGIN], header[_SPACING])
     first, last = lattice.trim(prior, max(first, low), min(last, high), cap)
     if first >= last:
         return first, first, 0.0, True
@@ -209,7 +214,7 @@ def _correct(
     # Rails and spikes are narrow enough for a Kalman update. Their masses pass through logarithms.
     for part in range(4):
         work.soc[part] = header[_RAIL + 3 * part + 1]
-    evaluate(curves, cell, work.soc[:4], work.voltage, work.slope, work.spare)
+    evaluate(curves, cell, work.soc[:WIDTH], work.voltage, work.slope, work.spare)
     top = lattice_log
     for part in range(4):
         at, slope, residual = _RAIL + 3 * part, work.slope[part], reading - work.voltage[part]
@@ -274,9 +279,9 @@ class Bayes(BatchEstimator):
 
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        work = _Work(*np.zeros((7, BUFFER)))
+        work = _Work(*aligned(7, BUFFER))
         # The start is a Gaussian clipped to the rails: one spike, put through a step with no move and no reading.
-        headers, masses = np.zeros((pack.size, 1, _HEADER)), np.zeros((pack.size, 1, _CAPACITY))
+        headers, masses = np.zeros((pack.size, 1, _HEADER)), np.zeros((pack.size, 1, _CAPACITY + WIDTH))
         headers[:, 0, _RAIL + 4] = headers[:, 0, _SPIKE] = 1
         headers[:, 0, _SPIKE + 1], headers[:, 0, _SPIKE + 2] = pack.initial_soc, pack.initial_variance
         zero, mean, variance = np.zeros((3, pack.size, 1))

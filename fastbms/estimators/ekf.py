@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import kernel
-from fastbms.compiled.lanes import add_scaled
+from fastbms.compiled.lanes import add_scaled, read
 from fastbms.compiled.maths import clip
+from fastbms.compiled.vector import WIDTH, aligned, fma, load, store
 from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
@@ -35,23 +36,26 @@ def _update_per_cell(
 
 @kernel
 def _update_joint(
-    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, state: JointState, slope: Floats, work: Floats
+    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, state: JointState, slope: Floats
 ) -> None:
     """cross = P H, spread = H P H + V, with H = diag(h')."""
-    predict(cells, state, current)
     size, trials = current.shape
-    for j in range(size):
-        evaluate(curves, j, state.mean[j], work[0], slope[j], work[1])
-        for lane in range(trials):
-            state.innovation[j, lane] = voltage[j, lane] - work[0, lane]
-    for i in range(size):
+    for lane in range(0, trials, WIDTH):
+        predict(cells, state, current, lane)
         for j in range(size):
-            sensor = cells.voltage_variance[i] if i == j else 0.0
-            for lane in range(trials):
-                cross = state.covariance[i, j, lane] * slope[j, lane]
-                state.cross[i, j, lane] = cross
-                state.spread[i, j, lane] = slope[i, lane] * cross + sensor
-    correct(state, voltage)
+            expected, tangent, _ = curve_at(curves, curves.of_cell[j], load(state.predicted, (j, 0)))
+            store(state.cross, (size, j, 0), read(voltage[j], lane) - expected)
+            store(slope, (j, 0), tangent)
+        for i in range(size):
+            for j in range(size):
+                cross = load(state.prior, (max(i, j), min(i, j), 0)) * load(slope, (j, 0))
+                store(state.cross, (i, j, 0), cross)
+                store(
+                    state.spread,
+                    (i, j, 0),
+                    fma(load(slope, (i, 0)), cross, cells.voltage_variance[i] if i == j else 0.0),
+                )
+        correct(state, voltage, lane)
 
 
 class PerCellEkf(BatchEstimator):
@@ -65,7 +69,7 @@ class JointEkf(BatchEstimator):
         super().__init__(pack, trials)
         state = joint_state(pack, self.mean, self.variance, self.counter("ekf_repairs"))
         self.covariance = state.covariance
-        self.runs(_update_joint, state, np.empty_like(self.mean), np.empty((2, trials)))
+        self.runs(_update_joint, state, aligned(pack.size, WIDTH))
 
 
 def ekf(pack: Pack, trials: int) -> BatchEstimator:

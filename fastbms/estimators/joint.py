@@ -1,73 +1,77 @@
-"""The Kalman update with a full covariance, shared by the EKF and the UKF."""
+"""The Kalman update with a full covariance, shared by the EKF and the UKF, for one vector of trials."""
 
-import math
 from typing import NamedTuple
-
-import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import helper
-from fastbms.compiled.lanes import add_dot, add_scaled, cholesky, copy, forward_solve
+from fastbms.compiled.jit import inline
+from fastbms.compiled.lanes import add_dot, cholesky, forward_solve, read, tally, write
 from fastbms.compiled.maths import clip, larger
+from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, splat, store, where
 
 
 class JointState(NamedTuple):
+    """The belief about all trials, and then workspace for one vector of them. Only lower triangles are used there."""
+
     mean: Floats  # [cells, trials]
     variance: Floats
     covariance: Floats  # [cells, cells, trials]
     repairs: Integers  # [trials]
-    cross: Floats  # covariance of state (rows) and reading (columns)
-    spread: Floats  # covariance of the reading; only its lower triangle is used
+    predicted: Floats  # [cells, WIDTH]
+    prior: Floats  # [cells, cells, WIDTH]
+    spread: Floats  # covariance of the reading
+    cross: Floats  # covariance of state (rows) and reading (columns). One more row holds the innovation
     root: Floats
-    innovation: Floats  # [cells, trials]
 
 
 def joint_state(pack: Pack, mean: Floats, variance: Floats, repairs: Integers) -> JointState:
-    covariance = np.repeat(pack.initial_covariance()[:, :, None], mean.shape[1], axis=2)
-    cross, spread, root = np.zeros((3, *covariance.shape))
-    return JointState(mean, variance, covariance, repairs, cross, spread, root, np.zeros_like(mean))
+    size = pack.size
+    covariance = aligned(size, *mean.shape)
+    covariance[:] = pack.initial_covariance()[:, :, None]
+    work = (aligned(size, WIDTH), *aligned(2, size, size, WIDTH), *aligned(2, size + 1, size, WIDTH))
+    return JointState(mean, variance, covariance, repairs, *work)
 
 
-@helper
-def predict(cells: Cells, state: JointState, current: Floats) -> None:
-    for cell in range(current.shape[0]):
-        add_scaled(state.mean[cell], cells.gain[cell], current[cell])
-        diagonal, noise = state.covariance[cell, cell], cells.process_variance[cell]
-        for lane in range(diagonal.size):
-            diagonal[lane] += noise
-
-
-@helper
-def _drop_missing(state: JointState, voltage: Floats) -> None:
-    size = voltage.shape[0]
-    for cell in range(size):
-        for lane in range(voltage.shape[1]):
-            if math.isnan(voltage[cell, lane]):
-                for other in range(size):
-                    state.cross[other, cell, lane] = 0.0
-                    state.spread[other, cell, lane] = state.spread[cell, other, lane] = 0.0
-                state.spread[cell, cell, lane] = 1.0
-                state.innovation[cell, lane] = 0.0
-
-
-@helper
-def correct(state: JointState, voltage: Floats) -> None:
-    """With spread = L L' and G = cross inverse(L'): mean += G inverse(L) innovation, covariance -= G G'."""
-    size = voltage.shape[0]
-    _drop_missing(state, voltage)
-    cholesky(state.spread, state.root, state.repairs)
-    forward_solve(state.root, state.innovation)
-    for i in range(size):
-        forward_solve(state.root, state.cross[i])
-        mean, variance, diagonal = state.mean[i], state.variance[i], state.covariance[i, i]
-        add_dot(mean, 1.0, state.cross[i], state.innovation, size)
+@inline
+def predict(cells: Cells, state: JointState, current: Floats, lane: int) -> None:
+    for i in range(len(current)):
+        store(state.predicted, (i, 0), fma(cells.gain[i], read(current[i], lane), read(state.mean[i], lane)))
         for j in range(i + 1):
-            add_dot(state.covariance[i, j], -1.0, state.cross[i], state.cross[j], size)
+            noise = cells.process_variance[i] if i == j else 0.0
+            store(state.prior, (i, j, 0), read(state.covariance[i, j], lane) + noise)
+
+
+@inline
+def _drop_missing(state: JointState, voltage: Floats, lane: int) -> None:
+    size = len(voltage)
+    for cell in range(size):
+        reading = read(voltage[cell], lane)
+        if greatest(where(reading != reading, 1.0, 0.0)) > 0.0:
+            for other in range(size + 1):
+                store(
+                    state.cross, (other, cell, 0), where(reading != reading, 0.0, load(state.cross, (other, cell, 0)))
+                )
+            for other in range(size):
+                at = (max(cell, other), min(cell, other), 0)
+                store(state.spread, at, where(reading != reading, other == cell, load(state.spread, at)))
+
+
+@inline
+def correct(state: JointState, voltage: Floats, lane: int) -> None:
+    """With spread = L L' and G = cross inverse(L'): mean += G inverse(L) innovation, covariance -= G G'."""
+    size, cross = len(voltage), state.cross
+    _drop_missing(state, voltage, lane)
+    repairs = cholesky(state.spread, state.root)
+    forward_solve(state.root, cross)
+    for i in range(size):
+        write(state.mean[i], lane, clip(add_dot(load(state.predicted, (i, 0)), cross, i, cross, size, size), 0.0, 1.0))
+        entry = splat(0.0)
+        for j in range(i + 1):
+            entry = -add_dot(-load(state.prior, (i, j, 0)), cross, i, cross, j, size)
             if j < i:
-                copy(state.covariance[j, i], state.covariance[i, j])
-        for lane in range(mean.size):
-            mean[lane] = clip(mean[lane], 0.0, 1.0)
-        for lane in range(mean.size):
-            state.repairs[lane] += diagonal[lane] < -1e-15
-            variance[lane] = diagonal[lane] = larger(diagonal[lane], 0.0)
+                write(state.covariance[i, j], lane, entry)
+                write(state.covariance[j, i], lane, entry)
+        repairs += where(entry < -1e-15, 1.0, 0.0)
+        write(state.covariance[i, i], lane, larger(entry, 0.0))
+        write(state.variance[i], lane, larger(entry, 0.0))
+    tally(state.repairs, lane, repairs)

@@ -6,6 +6,8 @@ whole vectors.
 
 import math
 
+import numpy as np
+
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import helper, inline
 from fastbms.compiled.maths import clip, exp, larger
@@ -14,6 +16,7 @@ from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, position
 BUFFER = 4096
 REACH = 6.0  # standard deviations of a Gaussian that are kept
 RESOLVED = 2 / 3  # sampling a Gaussian keeps its variance to 1e-4, down to this variance in nodes^2
+_SUMS = 8
 _LUMPED = 36.0  # a wider spread hides the detail of single nodes, so a third as many will do
 
 
@@ -26,9 +29,13 @@ def load_until(values: Floats, j: int, last: int) -> Vector:
 def add_gaussian(mass: Floats, weight: float, centre: float, variance: float) -> None:
     """`centre` and `variance` are in nodes."""
     reach, scale = REACH * math.sqrt(variance), weight / math.sqrt(2.0 * math.pi * variance)
-    for j in range(int(centre - reach), int(centre + reach) + 1, WIDTH):
-        offset = positions() + (j - centre)
-        store(mass, j, fma(scale, exp(offset * offset * (-0.5 / variance)), load(mass, j)))
+    first, rate = int(centre - reach), -0.5 / variance
+    offset = positions() + (first - centre)
+    value, ratio = scale * exp(offset * offset * rate), exp(fma(2.0 * WIDTH, offset, WIDTH**2) * rate)
+    bend = exp(2.0 * WIDTH**2 * rate)  # from one vector to the next, the ratio changes by this
+    for j in range(first, int(centre + reach) + 1, WIDTH):
+        store(mass, j, value + load(mass, j))
+        value, ratio = value * ratio, ratio * bend
 
 
 @inline
@@ -40,24 +47,35 @@ def clear(mass: Floats, first: int, last: int) -> None:
 @inline
 def _lump(source: Floats, count: int, lumps: Floats) -> int:
     """Gather the masses on nodes -3, 0, 3, ... with weights that keep the mean and add a variance of exactly 2."""
-    below = here = 0.0
+    below = here = source[count] = source[count + 1] = 0.0
     for lump in range((count + 2) // 3):
         j = 3 * lump
-        a, b, c = source[j], source[j + 1] if j + 1 < count else 0.0, source[j + 2] if j + 2 < count else 0.0
+        a, b, c = source[np.uint64(j)], source[np.uint64(j + 1)], source[np.uint64(j + 2)]
         lumps[lump] = (below + a) * (1 / 9)
         below, here = here + 7.0 * a + 6.0 * b + 3.0 * c, a + 3.0 * b + 6.0 * c
     lumps[(count + 2) // 3], lumps[(count + 2) // 3 + 1] = below * (1 / 9), here * (1 / 9)
     return (count + 2) // 3 + 2
 
 
-@helper
-def diffuse(source: Floats, count: int, variance: float, kernel: Floats, spare: Floats, mass: Floats, at: int) -> int:
-    """Spread source[:count] by exactly `variance` nodes^2, with its node 0 at mass[at]. Returns the reach in nodes.
+@inline
+def diffuse(
+    source: Floats,
+    count: int,
+    variance: float,
+    kernel: Floats,
+    spare: Floats,
+    mass: Floats,
+    at: int,
+    low: int,
+    high: int,
+) -> tuple[int, int, float, float]:
+    """Spread source[:count] by exactly `variance` nodes^2, with its node 0 at mass[at].
 
-    `kernel` keeps the last Gaussian, with its variance at index 0.
+    Returns the range of nodes that it filled. A wide spread stops at `low` and `high`, and the masses beyond them come
+    back as two sums. `kernel` keeps the last Gaussian: its variance at index 0, and its running sum from _SUMS on.
     """
-    centre, stride, parts, apart, start = BUFFER // 2, 4 * WIDTH, count, 1, 0
-    if variance > _LUMPED:
+    centre, stride, parts, apart, start, wide = BUFFER // 2, 3 * WIDTH, count, 1, 0, variance > _LUMPED
+    if wide:
         parts, apart, start, variance, source = _lump(source, count, spare), 3, -3, variance - 2.0, spare
     reach = 2 if variance < RESOLVED else int(REACH * math.sqrt(variance)) + 1
     if variance < RESOLVED:
@@ -69,18 +87,30 @@ def diffuse(source: Floats, count: int, variance: float, kernel: Floats, spare: 
     elif kernel[0] != variance:
         clear(kernel, centre - reach - 2 * stride, centre + reach + 2 * stride)
         add_gaussian(kernel, 1.0, float(centre), variance)
-        kernel[0] = variance
-    for j in range(-reach, count + reach, stride):
-        a = b = c = d = splat(0.0)
-        for i in range(max(j - reach - start, 0) // apart, min((j + stride + reach - start) // apart + 1, parts)):
-            weight, k = source[i], centre + j - start - apart * i
+        kernel[0], kernel[_SUMS] = variance, 0.0
+        for k in range(2 * reach + 1 if variance > _LUMPED - 2.0 else 0):
+            kernel[_SUMS + k + 1] = kernel[_SUMS + k] + kernel[centre - reach + k]
+    first, last, below, above = -reach, count + reach, 0.0, 0.0
+    if wide and max(first, low - at) < min(last, high - at):
+        first, last = max(first, low - at), min(last, high - at)
+        for i in range(parts):
+            node = start + apart * i
+            below = fma(source[i], kernel[np.uint64(_SUMS + min(max(first - node + reach, 0), 2 * reach + 1))], below)
+            above = fma(
+                source[i], kernel[np.uint64(_SUMS + min(max(node - last + reach + 1, 0), 2 * reach + 1))], above
+            )
+        below, above = below if first > -reach else 0.0, above if last < count + reach else 0.0
+    for j in range(first, last, stride):
+        a = b = c = splat(0.0)
+        nearest, furthest = max(j - reach - start, 0), j + stride + reach - start
+        for i in range(nearest // 3 if wide else nearest, min((furthest // 3 if wide else furthest) + 1, parts)):
+            weight, k = source[np.uint64(i)], centre + j - start - apart * i
             a, b = fma(weight, load(kernel, k), a), fma(weight, load(kernel, k + WIDTH), b)
-            c, d = fma(weight, load(kernel, k + 2 * WIDTH), c), fma(weight, load(kernel, k + 3 * WIDTH), d)
+            c = fma(weight, load(kernel, k + 2 * WIDTH), c)
         store(mass, at + j, a)
         store(mass, at + j + WIDTH, b)
         store(mass, at + j + 2 * WIDTH, c)
-        store(mass, at + j + 3 * WIDTH, d)
-    return reach
+    return at + first, at + last, below, above
 
 
 @helper
@@ -113,7 +143,7 @@ def refine(mass: Floats, first: int, last: int, spare: Floats) -> tuple[int, int
     return start, start + 2 * count - 1
 
 
-@helper
+@inline
 def moments(mass: Floats, first: int, last: int) -> tuple[float, float, float]:
     """The largest mass, and the mean and variance in nodes."""
     peak = whole = offset_sum = square_sum = splat(0.0)

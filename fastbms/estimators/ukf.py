@@ -10,14 +10,13 @@ which avoids the huge weights of opposite sign that a small alpha gives.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import helper, kernel
-from fastbms.compiled.lanes import add_dot, add_scaled, cholesky, fill
+from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.lanes import cholesky, read, tally, write
 from fastbms.compiled.maths import clip, larger
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, splat, store, where
 from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
@@ -37,102 +36,89 @@ def _points(pack: Pack, dimension: int) -> _Points:
     return _Points(alpha * math.sqrt(dimension + kappa), float(beta - alpha**2), math.inf if joint else 0.0)
 
 
-@helper
-def _read_at(
-    curves: CurveSet, cell: int, mean: Floats, step: float, root: Floats, rail: float, reading: Floats, work: Floats
-) -> None:
-    soc = work[0]
-    for lane in range(mean.size):
-        soc[lane] = clip(mean[lane] + step * root[lane], -rail, 1.0 + rail)
-    evaluate(curves, cell, soc, reading, work[1], work[2])
+@inline
+def _read_at(curves: CurveSet, cell: int, points: _Points, soc: Vector) -> Vector:
+    return curve_at(curves, curves.of_cell[cell], clip(soc, -points.rail, 1.0 + points.rail))[0]
 
 
-@helper
+@inline
 def _differences(
-    curves: CurveSet,
-    cell: int,
-    points: _Points,
-    mean: Floats,
-    root: Floats,
-    centre: Floats,
-    odd: Floats,
-    even: Floats,
-    work: Floats,
-) -> None:
-    """Fill `odd` and `even` from the readings at the two sigma points along `root`."""
-    _read_at(curves, cell, mean, points.distance, root, points.rail, odd, work)
-    _read_at(curves, cell, mean, -points.distance, root, points.rail, even, work)
-    scale = 0.5 / points.distance
-    for lane in range(mean.size):
-        above, below = odd[lane] - centre[lane], even[lane] - centre[lane]
-        odd[lane], even[lane] = scale * (above - below), scale * (above + below)
+    curves: CurveSet, cell: int, points: _Points, mean: Vector, root: Vector, centre: Vector
+) -> tuple[Vector, Vector]:
+    """odd and even, from the readings at the two sigma points along `root`."""
+    above = _read_at(curves, cell, points, fma(points.distance, root, mean)) - centre
+    below = _read_at(curves, cell, points, fma(-points.distance, root, mean)) - centre
+    return 0.5 / points.distance * (above - below), 0.5 / points.distance * (above + below)
 
 
 @kernel
 def _update_per_cell(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, points: _Points,
-    mean: Floats, variance: Floats, repairs: Integers, work: Floats,
+    mean: Floats, variance: Floats, repairs: Integers,
 ) -> None:  # fmt: skip
     """The scalar unscented update (Wan and van der Merwe 2000), with three points per cell."""
-    root, centre, odd, even = work[3], work[4], work[5], work[6]
     even_weight = 1.0 + points.centre_weight / points.distance**2
     for cell in range(mean.shape[0]):
         process, sensor = cells.process_variance[cell], cells.voltage_variance[cell]
-        add_scaled(mean[cell], cells.gain[cell], current[cell])
-        for lane in range(root.size):
-            root[lane] = math.sqrt(variance[cell, lane] + process)
-        _read_at(curves, cell, mean[cell], 0.0, root, points.rail, centre, work)
-        _differences(curves, cell, points, mean[cell], root, centre, odd, even, work)
-        for lane in range(root.size):
-            unexplained = even_weight * even[lane] ** 2 + sensor
-            repairs[lane] += unexplained <= 0.0
-            unexplained = sensor if unexplained <= 0.0 else unexplained
-            share = root[lane] / (odd[lane] ** 2 + unexplained)
-            correction = share * odd[lane] * (voltage[cell, lane] - centre[lane] - even[lane] / points.distance)
-            missing = math.isnan(voltage[cell, lane])
-            mean[cell, lane] = clip(mean[cell, lane] + (0.0 if missing else correction), 0.0, 1.0)
-            variance[cell, lane] = larger(root[lane] * (root[lane] if missing else share * unexplained), 0.0)
+        for lane in range(0, mean.shape[1], WIDTH):
+            predicted = fma(cells.gain[cell], read(current[cell], lane), read(mean[cell], lane))
+            root, reading = math.sqrt(read(variance[cell], lane) + process), read(voltage[cell], lane)
+            centre = _read_at(curves, cell, points, predicted)
+            odd, even = _differences(curves, cell, points, predicted, root, centre)
+            unexplained = fma(even_weight * even, even, sensor)
+            tally(repairs, lane, where(unexplained <= 0.0, 1.0, 0.0))
+            unexplained = where(unexplained <= 0.0, sensor, unexplained)
+            share, missing = root / fma(odd, odd, unexplained), reading != reading
+            correction = share * odd * (reading - centre - even * (1.0 / points.distance))
+            write(mean[cell], lane, clip(predicted + where(missing, 0.0, correction), 0.0, 1.0))
+            write(variance[cell], lane, larger(root * where(missing, root, share * unexplained), 0.0))
 
 
 @kernel
 def _update_joint(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, points: _Points,
-    state: JointState, odd: Floats, even: Floats, shift: Floats, work: Floats,
+    state: JointState, odd: Floats, even: Floats, shifts: Floats,
 ) -> None:  # fmt: skip
     """The root is lower triangular, so cell i moves only along columns 0..i."""
-    size, centre = current.shape[0], work[3]
-    predict(cells, state, current)
-    cholesky(state.covariance, state.root, state.repairs)
-    for i in range(size):
-        _read_at(curves, i, state.mean[i], 0.0, state.root[i, i], points.rail, centre, work)
-        fill(shift[i, 0], 0.0)
-        for k in range(i + 1):
-            _differences(curves, i, points, state.mean[i], state.root[i, k], centre, odd[i, k], even[i, k], work)
-            add_scaled(shift[i, 0], 1.0 / points.distance, even[i, k])
-        for lane in range(centre.size):
-            state.innovation[i, lane] = voltage[i, lane] - centre[lane] - shift[i, 0, lane]
-    for i in range(size):
-        for j in range(size):
-            shared = min(i, j) + 1
-            fill(state.cross[i, j], 0.0)
-            add_dot(state.cross[i, j], 1.0, state.root[i], odd[j], shared)
-            # Rebuilt from its root, a covariance that had lost definiteness has it again.
-            if j <= i:
-                fill(state.covariance[i, j], 0.0)
-                add_dot(state.covariance[i, j], 1.0, state.root[i], state.root[j], shared)
-                spread = state.spread[i, j]
-                fill(spread, cells.voltage_variance[i] if i == j else 0.0)
-                add_dot(spread, 1.0, odd[i], odd[j], shared)
-                add_dot(spread, 1.0, even[i], even[j], shared)
-                add_dot(spread, points.centre_weight, shift[i], shift[j], 1)
-    correct(state, voltage)
+    size, root = len(current), state.root
+    for lane in range(0, current.shape[1], WIDTH):
+        predict(cells, state, current, lane)
+        tally(state.repairs, lane, cholesky(state.prior, root))
+        for i in range(size):
+            predicted, shift = load(state.predicted, (i, 0)), splat(0.0)
+            centre = _read_at(curves, i, points, predicted)
+            for k in range(i + 1):
+                rise, bend = _differences(curves, i, points, predicted, load(root, (i, k, 0)), centre)
+                store(odd, (i, k, 0), rise)
+                store(even, (i, k, 0), bend)
+                shift = fma(1.0 / points.distance, bend, shift)
+            store(shifts, (i, 0), shift)
+            store(state.cross, (size, i, 0), read(voltage[i], lane) - centre - shift)
+            for j in range(i + 1):
+                sensor = cells.voltage_variance[i] if i == j else 0.0
+                spread = fma(points.centre_weight * shift, load(shifts, (j, 0)), sensor)
+                prior = below = above = bent = splat(0.0)
+                for k in range(j + 1):
+                    root_i, root_j = load(root, (i, k, 0)), load(root, (j, k, 0))
+                    odd_i, odd_j = load(odd, (i, k, 0)), load(odd, (j, k, 0))
+                    prior, below, above = (
+                        fma(root_i, root_j, prior),
+                        fma(root_i, odd_j, below),
+                        fma(root_j, odd_i, above),
+                    )
+                    spread, bent = fma(odd_i, odd_j, spread), fma(load(even, (i, k, 0)), load(even, (j, k, 0)), bent)
+                # Rebuilt from its root, a covariance that had lost definiteness has it again.
+                store(state.prior, (i, j, 0), prior)
+                store(state.cross, (i, j, 0), below)
+                store(state.cross, (j, i, 0), above)
+                store(state.spread, (i, j, 0), spread + bent)
+        correct(state, voltage, lane)
 
 
 class PerCellUkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        repairs = self.counter("ukf_repairs")
-        self.runs(_update_per_cell, _points(pack, 1), self.mean, self.variance, repairs, np.empty((7, trials)))
+        self.runs(_update_per_cell, _points(pack, 1), self.mean, self.variance, self.counter("ukf_repairs"))
 
 
 class JointUkf(BatchEstimator):
@@ -140,8 +126,7 @@ class JointUkf(BatchEstimator):
         super().__init__(pack, trials)
         state = joint_state(pack, self.mean, self.variance, self.counter("ukf_repairs"))
         self.covariance = state.covariance
-        odd, even = np.zeros((2, *self.covariance.shape))
-        work = (odd, even, np.zeros((pack.size, 1, trials)), np.empty((4, trials)))
+        work = (*aligned(2, pack.size, pack.size, WIDTH), aligned(pack.size, WIDTH))
         self.runs(_update_joint, _points(pack, pack.size), state, *work)
 
 

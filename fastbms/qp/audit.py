@@ -9,7 +9,7 @@ from fastbms.qp.flat import FlatProblem
 from fastbms.qp.problem import Structure
 from fastbms.qp.prox import Prox
 
-_PERIOD = 2000  # steps between audits, on a small pack
+_PERIOD = 8000  # steps between audits, on a small pack
 _MOST_VARIABLES = 256  # a larger pack is audited one block of cells at a time, with the others held to their plans
 _TOLERANCE = 1e-7
 

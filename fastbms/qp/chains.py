@@ -1,135 +1,148 @@
-"""The exact plan of each cell on its own, for a vector of cells at a time.
+"""Each string's own part of the QP, for a vector of trials at a time.
 
-A cell minimises 1/2 sum (c[t] - c[t-1])^2 + 1/2 a sum c[t]^2 + p'c within its bounds: a chain of springs.
-Given which moves and levels sit on a bound (their modes, -1, 0 or +1), one backward and one forward pass solve it.
-A bound acts as a very stiff spring, so dependent bounds need no special case. Modes are first updated all at once,
-which is fast but may cycle; cells that do not settle go on with a primal active-set method, one bound at a time.
-The first is the primal-dual active-set method (Hintermueller, Ito and Kunisch 2002); the second keeps a feasible
-point whose cost never rises (Nocedal and Wright, Numerical Optimization, section 16.5).
+Given the forces that couple the strings, each is a chain of springs. It minimises
+
+    sum over t of (c[t] - c[t-1] - length)^2 / (2 compliance) + a c[t]^2 / 2 + |pin| (c[t] - anchor)^2 / 2 + p[t] c[t].
+
+A free move has a compliance of 1 and no length, and a free level has no pin. A bound acts as a very stiff spring, so
+dependent bounds need no special case. A scalar Riccati pass backwards finds the force in move t as
+stiffness c[t-1] + offset, and a pass forwards gives the plan. Both take time linear in the moves.
 """
 
-from fastbms.arrays import Floats
-from fastbms.compiled.jit import helper, inline
-from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import Vector, fma, greatest, load, splat, store, where
+from typing import NamedTuple
 
-# A vector of cells has `nodes` [moves, layers, WIDTH] and `cells` [rows, WIDTH].
-GRADIENT, PULL, LOW, HIGH, MOVE_MODE, LEVEL_MODE, PLAN, MOVE_PRICE, LEVEL_PRICE, CARRY, YIELD = range(11)
-_STIFFNESS, _OFFSET, _REST, _FEASIBLE, LAYERS = range(11, 16)
-DIAGONAL, TRACKING, BALANCE, MOVE_MIN, MOVE_MAX, FLOOR, CEILING, ROWS = range(8)
+from fastbms.arrays import Floats, Integers
+from fastbms.compiled.jit import inline
+from fastbms.compiled.vector import WIDTH, Vector, fma, load, splat, store
 
-_SLACK = 2e-10
-_BLOCK_ROUNDS = 10
+# The layers of a node. Each chain ends with one more node, which stays zero.
+NODE = 12 * WIDTH
+GRADIENT, DIAGONAL, COMPLIANCE, LENGTH, PIN, ANCHOR, STIFFNESS, OFFSET, CARRY, CHANGE, LEVEL, FORCE = range(
+    0, NODE, WIDTH
+)
+OWN_DIAGONAL, MOVE_MIN, MOVE_MAX, FIRST_WEIGHT, SECOND_WEIGHT = range(5)
 
 
-@inline
-def _backward(nodes: Floats, cells: Floats, rigid: float) -> None:
-    """Move t then carries the force stiffness c[t-1] + offset, and c[t] = carry c[t-1] + rest."""
-    stiffness = offset = splat(0.0)
-    soft = 1.0 / rigid
-    for t in range(nodes.shape[0] - 1, -1, -1):
-        move_mode, level_mode = load(nodes, (t, MOVE_MODE, 0)), load(nodes, (t, LEVEL_MODE, 0))
-        pin = rigid * abs(level_mode)
-        bound = where(level_mode > 0.0, load(nodes, (t, HIGH, 0)), load(nodes, (t, LOW, 0)))
-        curvature = load(cells, (DIAGONAL, 0)) + pin + stiffness
-        slope = fma(-pin, bound, load(nodes, (t, PULL, 0))) + offset
-        compliance = where(move_mode == 0.0, 1.0, soft)
-        length = abs(move_mode) * where(move_mode > 0.0, load(cells, (MOVE_MAX, 0)), load(cells, (MOVE_MIN, 0)))
-        carry = 1.0 / fma(compliance, curvature, 1.0)
-        stiffness, offset = curvature * carry, fma(curvature, length, slope) * carry
-        store(nodes, (t, _STIFFNESS, 0), stiffness)
-        store(nodes, (t, _OFFSET, 0), offset)
-        store(nodes, (t, CARRY, 0), carry)
-        store(nodes, (t, YIELD, 0), carry * compliance)
-        store(nodes, (t, _REST, 0), fma(-compliance, slope, length) * carry)
+class Chains(NamedTuple):
+    """There are one or two sums over the strings, and a value for each sum and move is [2, moves, WIDTH]."""
+
+    nodes: Floats  # [strings, moves + 1, NODE]
+    constants: Floats  # [strings, 5]; the last two are the string's weights in the sums
+    limits: Floats  # [strings, 2, WIDTH]: the floor and the ceiling
+    signs: Floats  # with which each sum's square enters the cost
 
 
 @inline
-def _next_mode(mode: Vector, value: Vector, price: Vector, low: Vector, high: Vector) -> Vector:
-    entered = where(value > high + _SLACK, 1.0, where(value < low - _SLACK, -1.0, 0.0))
-    return where(mode == 0.0, entered, where(mode * price < -_SLACK, 0.0, mode))
+def pulled(value: Vector, weights: tuple[float, float], forces: Floats, t: int) -> Vector:
+    """`value` plus a string's share of the coupling forces."""
+    value = fma(weights[0], load(forces, (0, t, 0)), value)
+    return fma(weights[1], load(forces, (1, t, 0)), value) if weights[1] != 0.0 else value
 
 
 @inline
-def _forward(nodes: Floats, cells: Floats, new_modes: bool) -> bool:
-    """The plan and prices, and if asked new modes. True if any mode changed."""
-    moves = nodes.shape[0]
-    before = changes = splat(0.0)
-    force = load(nodes, (0, _OFFSET, 0))
-    for t in range(moves):
-        move_mode, level_mode = load(nodes, (t, MOVE_MODE, 0)), load(nodes, (t, LEVEL_MODE, 0))
-        level = fma(load(nodes, (t, CARRY, 0)), before, load(nodes, (t, _REST, 0)))
-        move = level - before
-        move_price = abs(move_mode) * (-move - force)
-        # Past a free level the force follows from balance, which a stiff spring's rounding cannot spoil.
-        balance = force - fma(load(cells, (DIAGONAL, 0)), level, load(nodes, (t, PULL, 0)))
-        held = splat(0.0)
-        if t < moves - 1:
-            held = fma(load(nodes, (t + 1, _STIFFNESS, 0)), level, load(nodes, (t + 1, _OFFSET, 0)))
-        force = where(level_mode == 0.0, balance, held)
-        level_price = balance - force
-        store(nodes, (t, PLAN, 0), level)
-        store(nodes, (t, MOVE_PRICE, 0), move_price)
-        store(nodes, (t, LEVEL_PRICE, 0), level_price)
-
-        if new_modes:
-            mode = _next_mode(move_mode, move, move_price, load(cells, (MOVE_MIN, 0)), load(cells, (MOVE_MAX, 0)))
-            changes += abs(mode - move_mode)
-            store(nodes, (t, MOVE_MODE, 0), mode)
-            mode = _next_mode(level_mode, level, level_price, load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0)))
-            changes += abs(mode - level_mode)
-            store(nodes, (t, LEVEL_MODE, 0), mode)
-        before = level
-    return greatest(changes) > 0.0
+def add_to_sums(sums: Floats, weights: tuple[float, float], t: int, level: Vector) -> None:
+    store(sums, (0, t, 0), fma(weights[0], level, load(sums, (0, t, 0))))
+    if weights[1] != 0.0:
+        store(sums, (1, t, 0), fma(weights[1], level, load(sums, (1, t, 0))))
 
 
 @inline
-def _restart_feasible(nodes: Floats, cells: Floats) -> None:
-    level = splat(0.0)
-    for t in range(nodes.shape[0]):
-        level = clip(load(nodes, (t, PLAN, 0)), level + load(cells, (MOVE_MIN, 0)), level + load(cells, (MOVE_MAX, 0)))
-        level = clip(level, load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0)))
-        store(nodes, (t, _FEASIBLE, 0), level)
-        store(nodes, (t, MOVE_MODE, 0), 0.0)
-        store(nodes, (t, LEVEL_MODE, 0), 0.0)
+def weights_of(chains: Chains, s: int) -> tuple[float, float]:
+    return chains.constants[s, FIRST_WEIGHT], chains.constants[s, SECOND_WEIGHT]
 
 
-@helper
-def _primal_step(nodes: Floats, cells: Floats) -> bool:
-    """Go from the feasible point towards the plan and take on the first bound met, or else let go of the worst."""
-    length, worst, new_mode = splat(1.0), splat(-_SLACK), splat(0.0)
-    entering = leaving = splat(-1.0)
-    for row in range(2 * nodes.shape[0]):
-        t, is_level = row // 2, row % 2
-        start, end = load(nodes, (t, _FEASIBLE, 0)), load(nodes, (t, PLAN, 0))
-        low, high = load(nodes, (t, LOW, 0)), load(nodes, (t, HIGH, 0))
-        if not is_level:
-            low, high = load(cells, (MOVE_MIN, 0)), load(cells, (MOVE_MAX, 0))
-            if t > 0:
-                start, end = start - load(nodes, (t - 1, _FEASIBLE, 0)), end - load(nodes, (t - 1, PLAN, 0))
-        mode = load(nodes, (t, MOVE_MODE + is_level, 0))
-        side = where(mode == 0.0, _next_mode(mode, end, mode, low, high), 0.0)
-        room = where(side != 0.0, larger((where(side > 0.0, high, low) - start) / (end - start), 0.0), 1.0)
-        entering, new_mode = where(room < length, row, entering), where(room < length, side, new_mode)
-        held = mode * load(nodes, (t, MOVE_PRICE + is_level, 0))
-        leaving, length, worst = where(held < worst, row, leaving), smaller(length, room), smaller(worst, held)
-    changing = where(entering < 0.0, leaving, entering)
-    for t in range(nodes.shape[0]):
-        start = load(nodes, (t, _FEASIBLE, 0))
-        store(nodes, (t, _FEASIBLE, 0), fma(length, load(nodes, (t, PLAN, 0)) - start, start))
-        for is_level in range(2):
-            at = (t, MOVE_MODE + is_level, 0)
-            store(nodes, at, where(changing == 2 * t + is_level, new_mode, load(nodes, at)))
-    return greatest(changing) >= 0.0
+@inline
+def clear(stack: Floats, count: int) -> None:
+    for i in range(count):
+        for j in range(stack.shape[1]):
+            store(stack, (i, j, 0), 0.0)
 
 
-@helper
-def solve_chains(nodes: Floats, cells: Floats, rigid: float, rounds: int) -> None:
-    """Start from the present modes, and stop when they have settled or after `rounds`."""
-    for done in range(rounds):
-        if done == _BLOCK_ROUNDS:
-            _restart_feasible(nodes, cells)
-        _backward(nodes, cells, rigid)
-        changed = _forward(nodes, cells, done < _BLOCK_ROUNDS)
-        if not (changed if done < _BLOCK_ROUNDS else _primal_step(nodes, cells)):
-            return
+@inline
+def solve_apart(chains: Chains, forces: Floats, sums: Floats) -> None:
+    """Factorise each chain and add up its plan under these forces. Leaves its inverse Hessian's diagonal in FORCE."""
+    nodes, moves = chains.nodes, sums.shape[1]
+    clear(sums, chains.signs.size)
+    for s in range(len(nodes)):
+        weights = weights_of(chains, s)
+        stiffness = offset = splat(0.0)
+        for t in range(moves - 1, -1, -1):
+            pin, pull = abs(load(nodes, (s, t, PIN))), pulled(load(nodes, (s, t, GRADIENT)), weights, forces, t)
+            curvature, slope = (
+                load(nodes, (s, t, DIAGONAL)) + pin + stiffness,
+                fma(-pin, load(nodes, (s, t, ANCHOR)), pull) + offset,
+            )
+            carry = 1.0 / fma(load(nodes, (s, t, COMPLIANCE)), curvature, 1.0)
+            stiffness, offset = curvature * carry, fma(curvature, load(nodes, (s, t, LENGTH)), slope) * carry
+            store(nodes, (s, t, STIFFNESS), stiffness)
+            store(nodes, (s, t, OFFSET), offset)
+            store(nodes, (s, t, CARRY), carry)
+    for s in range(len(nodes)):
+        weights = weights_of(chains, s)
+        level = inverse = splat(0.0)
+        for t in range(moves):
+            compliance, carry = load(nodes, (s, t, COMPLIANCE)), load(nodes, (s, t, CARRY))
+            level = fma(carry, level, fma(-compliance, load(nodes, (s, t, OFFSET)), load(nodes, (s, t, LENGTH))))
+            inverse = carry * fma(carry, inverse, compliance)
+            store(nodes, (s, t, FORCE), inverse)
+            add_to_sums(sums, weights, t, level)
+
+
+@inline
+def fill_band(chains: Chains, products: Floats, ends: Integers, band: Floats) -> None:
+    """band[p, r, t - r] = the sum over strings of products[p] S[t, r], for r <= t < ends[r], three strings to a pass.
+
+    S is a chain's inverse Hessian, and S[t, r] = carry[t] S[t-1, r] below its diagonal.
+    """
+    nodes, last = chains.nodes, len(chains.nodes) - 1
+    for p in range(len(products)):
+        clear(band[p], ends.size)
+        for a in range(0, last + 1, 3):
+            b, c = min(a + 1, last), min(a + 2, last)
+            for r in range(ends.size):
+                of_a, of_b = (
+                    products[p, a] * load(nodes, (a, r, FORCE)),
+                    products[p, a + 1] * load(nodes, (b, r, FORCE)),
+                )
+                of_c = products[p, a + 2] * load(nodes, (c, r, FORCE))
+                for t in range(r, ends[r]):
+                    store(band, (p, r, t - r, 0), (load(band, (p, r, t - r, 0)) + of_a) + (of_b + of_c))
+                    of_a, of_b = of_a * load(nodes, (a, t + 1, CARRY)), of_b * load(nodes, (b, t + 1, CARRY))
+                    of_c *= load(nodes, (c, t + 1, CARRY))
+
+
+@inline
+def push(chains: Chains, forces: Floats) -> None:
+    """Leave in CHANGE what these further coupling forces add to each offset."""
+    nodes = chains.nodes
+    for s in range(len(nodes)):
+        weights, change = weights_of(chains, s), splat(0.0)
+        for t in range(forces.shape[1] - 1, -1, -1):
+            carry = load(nodes, (s, t, CARRY))
+            change = fma(carry, change, carry * pulled(splat(0.0), weights, forces, t))
+            store(nodes, (s, t, CHANGE), change)
+
+
+@inline
+def respond(chains: Chains, sums: Floats) -> None:
+    """How far the forces of the last `push` lower the sums."""
+    nodes = chains.nodes
+    clear(sums, chains.signs.size)
+    for s in range(len(nodes)):
+        weights, level = weights_of(chains, s), splat(0.0)
+        for t in range(sums.shape[1]):
+            given = load(nodes, (s, t, COMPLIANCE)) * load(nodes, (s, t, CHANGE))
+            level = fma(load(nodes, (s, t, CARRY)), level, given)
+            add_to_sums(sums, weights, t, level)
+
+
+@inline
+def own_pull(nodes: Floats, s: int, t: int, level: Vector, weights: tuple[float, float], forces: Floats) -> Vector:
+    """a c[t] + p[t]: the force on a level, but for the moves and its pin."""
+    return pulled(fma(load(nodes, (s, t, DIAGONAL)), level, load(nodes, (s, t, GRADIENT))), weights, forces, t)
+
+
+@inline
+def held_force(nodes: Floats, s: int, t: int, before: Vector) -> Vector:
+    """In move t after the last `push`, from the level before it."""
+    return fma(load(nodes, (s, t, STIFFNESS)), before, load(nodes, (s, t, OFFSET)) + load(nodes, (s, t, CHANGE)))

@@ -1,4 +1,4 @@
-"""The presolve for small packs: a dual active-set method (Goldfarb and Idnani 1983) on precomputed responses.
+"""The presolve for QPs with cuts: a dual active-set method (Goldfarb and Idnani 1983) on precomputed responses.
 
 Rows are numbered moves, then levels, then cuts. The response of row j is inverse(H) a_j. The plan is the
 unconstrained one minus the responses of the active rows, weighted by their prices. Each pivot adds the most violated
@@ -18,7 +18,6 @@ from fastbms.compiled.maths import larger, smaller
 from fastbms.compiled.vector import WIDTH, fma, greatest, load, padded, positions, splat, store, total, where
 from fastbms.qp.active_set import ActiveSet, add_row, apply_inverse, closes_loop, drop_row, empty_active_set
 from fastbms.qp.problem import Cuts, Problems, Structure, dense_hessian, dense_rows
-from fastbms.qp.unconstrained import Eigenbasis, eigenbasis, solve_unconstrained
 
 _FEASIBLE = 1e-9
 _SLIGHT = 1e-5  # a violation this small may be the rounding of the active rows
@@ -212,22 +211,19 @@ def _set_level_bounds(tables: _Tables, problems: Problems, lane: int) -> None:
 
 
 @kernel
-def _presolve(
-    problems: Problems, cuts: Cuts, wanted: Flags, basis: Eigenbasis, tables: _Tables, active: ActiveSet, budget: int
-) -> None:
+def _presolve(problems: Problems, cuts: Cuts, wanted: Flags, tables: _Tables, active: ActiveSet, budget: int) -> None:
     """Pivot each wanted trial from its unconstrained plan, and write back its plan and prices."""
     moves, cells = problems.plan.shape[0], problems.plan.shape[1]
-    size, ready = moves * cells, -1
+    size = moves * cells
     for lane in range(wanted.size):
         if not wanted[lane]:
             continue
-        offset = np.uint64(lane % WIDTH)
-        if lane // WIDTH != ready:
-            ready = lane // WIDTH
-            solve_unconstrained(basis, problems.gradient, ready * WIDTH)
+        fill(tables.free, 0.0)
         for t in range(moves):
             for cell in range(cells):
-                tables.free[np.uint64(t * cells + cell)] = basis.plan[t, cell, offset]
+                add_scaled(
+                    tables.free, -problems.gradient[t, cell, lane], tables.response[size + t * cells + cell, cells:]
+                )
         _set_level_bounds(tables, problems, lane)
         count = _pivot(tables, active, cuts, lane, cells, size, budget)
 
@@ -268,7 +264,7 @@ class Pivoting:
         ends = np.column_stack([np.tile(index + cells, 2), np.append(index, 0 * index)]).astype(np.uint32)
         limits = np.zeros((2, padded(cells)))
         tables = _Tables(response, ends, weight, low, high, reach, limits, np.zeros(width), np.zeros(cells + width))
-        self._work = (eigenbasis(structure, moves), tables, empty_active_set(size))
+        self._work = (tables, empty_active_set(size))
         self.budget = 6 * size + 20  # pivots
 
     def __call__(self, problems: Problems, cuts: Cuts, wanted: Flags) -> None:

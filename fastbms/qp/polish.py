@@ -21,22 +21,7 @@ def _touched(values: Floats, low: Floats, high: Floats) -> tuple[Any, Floats]:
     return rows, np.where(at_low, low, high)[rows]
 
 
-def polish_dense(
-    inverse: Floats, rows: Floats, problem: FlatProblem, low: Floats, high: Floats, plan: Floats
-) -> Floats:
-    rows = np.vstack([rows, problem.cut_rows]) if problem.cut_bounds.size else rows
-    touched, bounds = _touched(rows @ plan, low, high)
-    plan, rows = inverse @ -problem.gradient.ravel(), rows.take(touched, axis=0)
-    if touched.size:
-        responses = rows @ inverse
-        gram = responses @ rows.T
-        gram.flat[:: touched.size + 1] *= 1 + GIVE
-        for _ in range(2):
-            plan = plan - np.linalg.solve(gram, rows @ plan - bounds) @ responses
-    return plan
-
-
-def polish_sparse(
+def polish(
     hessian: Any, equalities: Any, rows: Any, problem: FlatProblem, low: Floats, high: Floats, plan: Floats
 ) -> Floats:
     """`hessian` and `equalities` are those of the lifted problem."""

@@ -15,7 +15,7 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, fma, load, padded, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, padded, splat, store, where
 
 
 class Structure(NamedTuple):
@@ -49,6 +49,7 @@ class Problems(NamedTuple):
     plan: Floats  # [moves, cells, trials]
     move_price: Floats
     level_price: Floats
+    curvature: Floats  # added to a for each move, string and trial. It has no rows, except in `Solver.solve_curved`
 
     @property
     def question(self) -> tuple[Floats, Floats, Floats]:
@@ -64,13 +65,13 @@ class Problems(NamedTuple):
 
 
 def empty_problems(moves: int, cells: int, trials: int) -> Problems:
-    gradient, plan, move_price, level_price = np.zeros((4, moves, cells, padded(trials)))
-    floor, ceiling = np.zeros((2, cells, padded(trials)))
-    return Problems(gradient, floor, ceiling, plan, move_price, level_price)
+    gradient, plan, move_price, level_price = aligned(4, moves, cells, padded(trials))
+    floor, ceiling = aligned(2, cells, padded(trials))
+    return Problems(gradient, floor, ceiling, plan, move_price, level_price, np.zeros((0, cells, padded(trials))))
 
 
 def empty_pull(moves: int, cells: int) -> Floats:
-    return np.zeros(((moves + 1) * cells, WIDTH))
+    return aligned((moves + 1) * cells, WIDTH)
 
 
 def empty_cuts(trials: int, capacity: int, variables: int) -> Cuts:
@@ -153,6 +154,8 @@ def optimality_residual(
                     force -= load(plan, later) - level + load(problems.move_price, later)
                 force = fma(structure.diagonal[cell], level, fma(structure.tracking[cell], tracked, force))
                 force = fma(-structure.balance[cell], balanced, force)
+                if len(problems.curvature):
+                    force = fma(load(problems.curvature, here), level, force)
                 scale = larger(scale, abs(gradient))
                 if stiff:
                     along = fma(structure.tracking[cell] / length, force, along)

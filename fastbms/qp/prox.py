@@ -1,12 +1,13 @@
 """ProxSuite's ProxQP, set up once and updated for each problem."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import proxsuite
 
 from fastbms.qp.flat import Answer, Checker, FlatProblem, flat_bounds
-from fastbms.qp.polish import polish_dense, polish_sparse
+from fastbms.qp.polish import polish
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
 
 LARGEST_DENSE = 400  # variables
@@ -42,14 +43,14 @@ class Prox:
 
     def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
         self._size = moves * structure.diagonal.size
-        self._tolerance = tolerance
+        self._tolerance, self._moves = tolerance, moves
         self._structure, self.residual = structure, Checker(structure, moves)
         self._sparse = self._size > LARGEST_DENSE
         if self._sparse:
-            self._hessian, self._equalities, self._rows = _lifted(structure, moves)
+            self._hessian, self._equalities, self._rows = self._lifted
         else:
             self._hessian, self._equalities = dense_hessian(structure, moves), None
-            self._rows, self._inverse = dense_rows(moves, structure.diagonal.size), np.linalg.inv(self._hessian)
+            self._rows = dense_rows(moves, structure.diagonal.size)
         self._added = self._hessian.shape[0] - self._size
         self._kept: Any = None
 
@@ -95,13 +96,13 @@ class Prox:
         qp.solve(plan, np.zeros(self._added // 2) if self._sparse else None, prices)
         return Answer(np.array(qp.results.x[: self._size]), np.array(qp.results.z))
 
-    def _polished(self, problem: FlatProblem, answer: Answer) -> Answer:
-        given = (self._rows, problem, *flat_bounds(self._structure, problem), answer.plan)
-        plan = (
-            polish_sparse(self._hessian, self._equalities, *given)
-            if self._sparse
-            else polish_dense(self._inverse, *given)
-        )
+    @functools.cached_property
+    def _lifted(self) -> tuple[Any, Any, Any]:
+        return _lifted(self._structure, self._moves)
+
+    def polished(self, problem: FlatProblem, answer: Answer) -> Answer:
+        """With a plan whose last bits repeat."""
+        plan = polish(*self._lifted, problem, *flat_bounds(self._structure, problem), answer.plan)
         return answer._replace(plan=plan) if np.abs(plan - answer.plan).max() < 1e-4 else answer
 
     def solve_checked(self, problem: FlatProblem, start: Answer | None = None) -> tuple[Answer | None, bool]:
@@ -109,5 +110,5 @@ class Prox:
         for careful in (False, True):
             answer = self.solve(problem, None if careful else start, careful)
             if self.residual(problem, answer) <= self._tolerance:
-                return self._polished(problem, answer), careful
+                return answer, careful
         return None, True

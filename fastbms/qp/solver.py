@@ -10,9 +10,9 @@ from fastbms.arrays import Flags
 from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import padded
 from fastbms.qp.audit import Audit
-from fastbms.qp.coordination import Coordination
 from fastbms.qp.flat import Answer, flat_problem, read_answer, write_answer
 from fastbms.qp.pivoting import Pivoting
+from fastbms.qp.presolve import COLD, SAME, SHIFTED, Presolve
 from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_pull, optimality_residual
 from fastbms.qp.prox import LARGEST_DENSE, Prox
 from fastbms.qp.screened import Screened
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 PRESOLVE_TOLERANCE = 1e-8
 OUTSIDE_TOLERANCE = 1e-6
 _AUDIT_ALARM = 1e-5
-_MOST_PIVOTED_CELLS, _MOST_PIVOTED_VARIABLES = 24, 800  # past these, coordination is faster
-_STIFFEST_PIVOTED = 5e3  # |u|^2; past it, the responses cancel too much
 COUNTS = (
     "solves",
     "presolved",
@@ -42,19 +40,20 @@ _measure_residual = fixed_types(optimality_residual)
 
 
 class SolverChain:
-    """The solvers of one `solver` mode, in the order tried. They keep nothing from one problem to the next."""
+    """The solvers of one `solver` mode, in the order tried. They keep nothing from one problem to the next.
 
-    def __init__(self, mode: str, structure: Structure, moves: int, steps: int, cut_capacity: int = 0) -> None:
+    `steady` says that estimates seldom jump, so that the last step's active bounds are a good first guess.
+    """
+
+    def __init__(
+        self, mode: str, structure: Structure, moves: int, steps: int, cut_capacity: int = 0, steady: bool = False
+    ) -> None:
         self.mode, self.structure, self.moves, self.cut_capacity = mode, structure, moves, cut_capacity
-        self.presolve: Pivoting | Coordination | None = None
+        self.step_start = SHIFTED if steady else COLD
         self.screened: Screened | None = None
         self.audit: Audit | None = None
         self.named: NamedSolver | None = None
         if mode == "auto":
-            cells = structure.diagonal.size
-            small = cells <= _MOST_PIVOTED_CELLS and moves * cells <= _MOST_PIVOTED_VARIABLES
-            pivoted = cut_capacity or (small and np.square(structure.tracking).sum() <= _STIFFEST_PIVOTED)
-            self.presolve = Pivoting(structure, moves, cut_capacity) if pivoted else Coordination(structure, moves)
             self.audit = Audit(structure, moves, steps, whole=cut_capacity > 0)
         elif mode == "proxqp":
             if not cut_capacity and moves * structure.diagonal.size <= LARGEST_DENSE:
@@ -63,6 +62,14 @@ class SolverChain:
             from fastbms.qp import named
 
             self.named = named.NamedSolver(mode, structure, moves, OUTSIDE_TOLERANCE)
+
+    @functools.cached_property
+    def presolve(self) -> Presolve:
+        return Presolve(self.structure, self.moves)
+
+    @functools.cached_property
+    def pivoting(self) -> Pivoting:
+        return Pivoting(self.structure, self.moves, self.cut_capacity)
 
     @functools.cached_property
     def prox(self) -> Prox:
@@ -82,20 +89,19 @@ class Solver:
         self.largest_disagreement = 0.0
         self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
         self._residual, self._pull = np.zeros(padded(trials)), empty_pull(*problems.plan.shape[:2])
-        self._first_only = np.arange(trials) == 0
 
     def solve(self, step: int | None = None, wanted: Flags | None = None) -> None:
         """Leave the answers in the problems. `step` is given for the first solve of a step, not for a refinement."""
         wanted = ~self.failed if wanted is None else wanted & ~self.failed
         count = int(np.count_nonzero(wanted))
         self.counts["solves"] += count
-        if self._solvers.presolve is None:
+        if self._solvers.mode != "auto":
             if step is not None:
                 self._shift()
             left = wanted.nonzero()[0].tolist()
             if self._solvers.screened:
                 self._solvers.screened(self._problems, self.cuts, wanted)
-                left = self._unproven(wanted, OUTSIDE_TOLERANCE)
+                left = self._unproven(self._problems, wanted, OUTSIDE_TOLERANCE)
                 self.counts["proxsuite"] += count - len(left)
         else:
             left = self._presolve(step, wanted)
@@ -120,25 +126,24 @@ class Solver:
         self.counts.subtract({"solves": lanes.size, "failed": lanes.size})
         return unsolved
 
+    def solve_curved(self, problems: Problems, wanted: Flags) -> list[int]:
+        """Other problems of this shape, with a curvature, by the presolve in every mode. Returns the unsolved lanes."""
+        self._solvers.presolve(problems, wanted, SAME)
+        left = self._unproven(problems, wanted, PRESOLVE_TOLERANCE)
+        self._clock.lap("presolve")
+        return left
+
     def _presolve(self, step: int | None, wanted: Flags) -> list[int]:
         """Returns the lanes whose plan is not proven optimal."""
-        problems, presolve, trials = self._problems, self._solvers.presolve, wanted.size
-        assert presolve is not None
-        # Trials start from one shared belief, so their first problem is usually the same.
-        if (
-            step == 0
-            and wanted.all()
-            and all((part[..., :trials] == part[..., :1]).all() for part in problems.question)
-        ):
-            presolve(problems, self.cuts, self._first_only)
-            for part in problems.answer:
-                part[..., 1:trials] = part[..., :1]
+        solvers = self._solvers
+        if solvers.cut_capacity and self.cuts.used.any():
+            solvers.pivoting(self._problems, self.cuts, wanted)
         else:
-            presolve(problems, self.cuts, wanted)
-        return self._unproven(wanted, PRESOLVE_TOLERANCE)
+            solvers.presolve(self._problems, wanted, SAME if step is None else solvers.step_start)
+        return self._unproven(self._problems, wanted, PRESOLVE_TOLERANCE)
 
-    def _unproven(self, wanted: Flags, tolerance: float) -> list[int]:
-        _measure_residual(self._solvers.structure, self._problems, self.cuts, wanted, self._residual, self._pull)
+    def _unproven(self, problems: Problems, wanted: Flags, tolerance: float) -> list[int]:
+        _measure_residual(self._solvers.structure, problems, self.cuts, wanted, self._residual, self._pull)
         return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
     def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:
@@ -177,6 +182,7 @@ class Solver:
                 start = read_answer(self._problems, lane)
                 usable = np.isfinite(start.plan.sum() + start.prices.sum())
                 answer, retried = self._solvers.prox.solve_checked(problem, start if usable else None)
+                answer = answer and self._solvers.prox.polished(problem, answer)
                 self.counts["proxsuite"] += answer is not None
                 self.counts["retried"] += retried or bool(named or self._solvers.screened)
         if answer:

@@ -49,7 +49,7 @@ def test_processors_of_two_kinds_never_load_each_others_code(tmp_path):
 
 def test_an_edit_to_a_callee_changes_the_digest_of_its_callers(monkeypatch):
     def digests():
-        files = ("qp/coordination.py", "estimators/ekf.py")
+        files = ("qp/presolve.py", "estimators/ekf.py")
         return [sources.module_digest.__wrapped__(str(ROOT / "fastbms" / file)) for file in files]
 
     before, read = digests(), sources._source

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from fastbms.compiled import maths
-from fastbms.compiled.vector import fma, greatest, load, positions, store, total, where
+from fastbms.compiled.vector import fma, gather, gather_four, greatest, load, positions, store, total, where
 
 
 @numba.njit
@@ -48,3 +48,23 @@ def test_the_cache_never_falls_back_to_a_folder_that_others_can_write(tmp_path):
     folder = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert folder.startswith(str(tmp_path))
     assert not folder.startswith(f"{open_to_all}/")
+
+
+def test_gathers_pick_what_numpy_does():
+    @numba.njit
+    def picked(table, places, rows, out):
+        index = gather(places, load(rows, 0))
+        store(out, (0, 0), maths.log(gather(table, index)))
+        for column, values in enumerate(gather_four(table, index, 2)):
+            store(out, (1 + column, 0), values)
+
+    random, out = np.random.default_rng(2), np.zeros((5, 8))
+    table, places, rows = (
+        random.uniform(0.1, 9, (10, 6)),
+        random.integers(0, 50, 20, np.int16),
+        random.uniform(0, 20, 8),
+    )
+    picked(table, places, rows, out)
+    index = places[rows.astype(int)]
+    np.testing.assert_allclose(out[0], np.log(table.flat[index]), rtol=2e-15)
+    np.testing.assert_array_equal(out[1:], table.flat[index + np.arange(2, 6)[:, None]])

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import fastbms
+from fastbms.compiled.vector import greatest, splat
 from fastbms.control import belief, variance_tables
 from tests import naive
 from tests.helpers import pack_of, planned, random_covariance, run, scenario
@@ -103,6 +104,11 @@ def test_nonlinear_is_stationary_and_as_good_as_scipy(full):
     assert max(gaps) < 0.02  # the problem has several local minima
 
 
+@numba.njit
+def looked_up(table, mu, variance, part):
+    return greatest(variance_tables.look_up(table, variance_tables.locate(splat(mu), splat(variance)), part)[0])
+
+
 @pytest.mark.parametrize(
     ("name", "sensor", "mu", "s"), [("li-s", 0.02, 0.55, 0.25), ("li-ion", 0.02, 0.1, 0.15), ("lfp", 4e-6, 0.68, 0.03)]
 )
@@ -113,12 +119,9 @@ def test_the_variance_tables_match_simulated_readings(name, sensor, mu, s):
         -0.5 * np.subtract.outer(curve(soc) + np.sqrt(sensor) * random.normal(size=3000), curve(soc)) ** 2 / sensor
     )
     weights /= weights.sum(axis=1, keepdims=True)
-    found = np.zeros((3, 3))
-    numba.njit(lambda *given: variance_tables.look_up(*given))(
-        variance_tables.variance_table(curve, sensor), mu, s**2, found
-    )
+    found = [looked_up(variance_tables.variance_table(curve, sensor), mu, s**2, part) for part in range(3)]
     expected = [np.mean(weights @ soc**2 - (weights @ soc) ** 2) / s**2, soc.var() / s**2, (soc.mean() - mu) / s]
-    np.testing.assert_allclose(found[:, 0], expected, atol=0.05)
+    np.testing.assert_allclose(found, expected, atol=0.05)
 
 
 def test_the_slope_of_beliefs_cost_matches_finite_differences():
@@ -127,14 +130,14 @@ def test_the_slope_of_beliefs_cost_matches_finite_differences():
     controller = planned(study, "dual", 0, np.full((1, 5), 0.5), variance.T)[1]
 
     def cost(flat, slope=None):
-        value, slope = np.zeros(1), np.zeros((1, 5, 5)) if slope is None else slope
-        given = (controller.pack.cells, controller._terms, study.reference[1:6], variance)
-        belief._extra_cost(*given, flat.reshape(1, 5, 5), np.ones(1, bool), value, slope)
+        value, slope = np.zeros(8), np.zeros((5, 5, 8)) if slope is None else slope
+        given = (controller.pack.cells, controller._terms, study.reference[1:6], variance.repeat(8, 1))
+        belief._extra_cost(*given, flat.reshape(5, 5, 1).repeat(8, 2), np.ones(8), value, slope)
         return value[0]
 
-    soc, slope = random.uniform(0.02, 0.98, 25), np.zeros((1, 5, 5))
+    soc, slope = random.uniform(0.02, 0.98, 25), np.zeros((5, 5, 8))
     cost(soc, slope)
-    np.testing.assert_allclose(slope.ravel(), naive.differences(cost, soc), atol=1e-6)
+    np.testing.assert_allclose(slope[..., 0].ravel(), naive.differences(cost, soc), atol=1e-6)
 
 
 def test_belief_beats_linear_on_an_uneven_pack():

@@ -20,7 +20,7 @@ def test_a_and_b_match_finite_differences(name, rank):
     pack, random = pack_of(scenario(name)), np.random.default_rng(0)
     soc = random.uniform(0.05, 0.95, pack.size)
     covariance = np.outer(soc, soc) / 10 if rank else random_covariance(random, pack.size)
-    step = FullInformation(pack, 1).linearise(soc[:, None], covariance[:, :, None])
+    step = FullInformation(pack).linearise(soc[:, None], covariance[:, :, None])
     found = (np.append(soc, up_vec(step.covariance))[:, None], *jacobians(step, pack.cells.gain))
     for ours, expected in zip(found, naive.linearised(pack, soc, covariance), strict=True):
         np.testing.assert_allclose(ours[..., 0], expected, atol=2e-6, rtol=1e-5)

@@ -5,9 +5,7 @@ import qpsolvers
 from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
 from fastbms.qp.audit import Audit
-from fastbms.qp.coordination import Coordination
 from fastbms.qp.flat import Answer, Checker, flat_bounds, flat_problem, read_answer
-from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows, empty_problems
 from fastbms.qp.prox import Prox
 from fastbms.qp.solver import Solver, SolverChain
@@ -34,23 +32,20 @@ def hard_problems(seed, cells, moves, trials=6):
 
 def solved(mode, structure, problems, trials=6):
     solvers = SolverChain(mode if mode in ("proxqp", "daqp") else "auto", structure, len(problems.plan), 10)
-    if mode in ("coordination", "handed over"):
-        solvers.presolve = (
-            Coordination(structure, len(problems.plan))
-            if mode == "coordination"
-            else Pivoting(structure, len(problems.plan), 0)
-        )
-        solvers.presolve.budget = 1 if mode == "handed over" else solvers.presolve.budget
+    if mode == "interior":
+        solvers.presolve.rounds = 1
+    if mode == "handed over":
+        solvers.presolve.rounds = solvers.presolve.attempts = 1
     solver = Solver(solvers, problems, trials, None, Stopwatch())
     solver.solve(step=1)
     return solver
 
 
-def daqp_plan(structure, problem):
+def daqp_plan(structure, problem, curvature=0):
     moves, cells = problem.gradient.shape
     rows, (low, high) = dense_rows(moves, cells), flat_bounds(structure, problem)
     given = (
-        dense_hessian(structure, moves),
+        dense_hessian(structure, moves) + curvature,
         problem.gradient.flatten(),
         np.vstack([rows, -rows]),
         np.append(high, -low) + 1e-10,
@@ -58,7 +53,7 @@ def daqp_plan(structure, problem):
     return qpsolvers.solve_qp(*given, solver="daqp", primal_tol=1e-9).reshape(moves, cells)
 
 
-@pytest.mark.parametrize("mode", ["auto", "coordination", "handed over", "proxqp", "daqp"])
+@pytest.mark.parametrize("mode", ["auto", "interior", "handed over", "proxqp", "daqp"])
 def test_degenerate_problems_match_daqp(mode):
     handed_over = 0
     for seed in range(40):
@@ -84,10 +79,35 @@ def test_a_large_pack_matches_daqp(mode):
 
 
 def test_long_horizons_settle_without_proxsuite():
-    for seed in range(6):
-        structure, problems = hard_problems(seed, cells=30, moves=24)
+    for seed in range(12):
+        structure, problems = hard_problems(seed, cells=1 + seed % 4 * 2, moves=17 + 7 * seed)
         problems.gradient[:] = np.cumsum(problems.gradient, axis=0)
-        assert solved("auto", structure, problems).counts["presolved"] == 6
+        solver = solved("auto", structure, problems)
+        assert solver.counts["presolved"] == 6
+        np.testing.assert_allclose(
+            problems.plan[..., 2], daqp_plan(structure, flat_problem(problems, solver.cuts, 2)), atol=2e-6
+        )
+
+
+@pytest.mark.parametrize("moves", [5, 40])
+def test_a_plan_has_the_same_bits_alone_as_beside_harder_ones(moves):
+    for seed in range(20):
+        structure, together = hard_problems(seed, cells=4, moves=moves, trials=8)
+        alone = empty_problems(moves, 4, 1)
+        for source, target in zip(together.question, alone.question, strict=True):
+            target[..., 0] = source[..., 5]
+        solved("auto", structure, together, trials=8), solved("auto", structure, alone, trials=1)
+        for one, other in zip(together.answer, alone.answer, strict=True):
+            np.testing.assert_array_equal(one[..., 5], other[..., 0])
+
+
+def test_further_curvature_matches_daqp():
+    structure, problems = hard_problems(7, cells=5, moves=6)
+    curvature = np.random.default_rng(0).uniform(0, 20, problems.plan.shape)
+    solver = solved("auto", structure, problems)
+    assert not solver.solve_curved(problems._replace(curvature=curvature), np.ones(6, bool))
+    expected = daqp_plan(structure, flat_problem(problems, solver.cuts, 3), np.diag(curvature[..., 3].ravel()))
+    np.testing.assert_allclose(problems.plan[..., 3], expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("weight", [1e-4, 1e-7])
@@ -128,7 +148,7 @@ def test_the_audit_samples_every_run_and_changes_nothing():
     audited, prepared = arrays_of(study, "dual", 0, 400), PreparedArm(study, "dual")
     prepared.design.solvers.audit = None
     np.testing.assert_array_equal(audited["cost"], whole_trials(prepared, 0, 400)["cost"])
-    assert audited["counts/qp_audited"] == 10
+    assert audited["counts/qp_audited"] == 3
     assert audited["counts/qp_audit_largest_difference_a"] < 1e-6
     assert arrays_of(scenario(steps=1), "dual", 0, 1)["counts/qp_audited"] == 1
 
