@@ -14,8 +14,9 @@ from fastbms import Scenario, load_scenario
 from fastbms.arrays import Floats
 from fastbms.campaign.task import Report, compute, warm_up
 from fastbms.engine.policy import PreparedArm
+from fastbms.records import WIDEST_BLOCK
 
-BLOCK = 240
+BLOCK = WIDEST_BLOCK
 Peer = tuple[Callable[[], Any], Floats, float]  # returns its answers; ours; the largest difference allowed
 Timer = Callable[[], float]  # does some work, and returns microseconds per step
 

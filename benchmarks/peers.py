@@ -164,11 +164,11 @@ def measure(rounds: int) -> dict[str, Any]:
 def whole_steps(rounds: int) -> dict[str, float]:
     """Microseconds for a step of the whole closed loop, each in turn with one of CVXPY."""
     timers = checked({"CVXPY + Clarabel": cvxpy_clarabel(recorded_trial())})[0] | {
-        "dual, EKF": loop_timer(paper(), 10 * BLOCK),
+        "dual, EKF": loop_timer(paper(), 2400),
         "dual, EKF, 24 trials": loop_timer(paper(), 24, calls=20),
-        "dual, EKF, horizon 96": loop_timer(paper(horizon=96), BLOCK),
-        "dual, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 10 * BLOCK),
-        "dual, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 5 * BLOCK),
+        "dual, EKF, horizon 96": loop_timer(paper(horizon=96), 240),
+        "dual, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 2400),
+        "dual, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 2400),
         "belief, bayes": loop_timer(paper(controller="belief", feedback="bayes"), BLOCK),
         "nonlinear, EKF": loop_timer(paper(controller="nonlinear"), BLOCK),
     }

@@ -16,7 +16,7 @@ from fastbms.settings import Settings
 FIXED_POINT = 2.0**34  # leaves room in an int64 for the most trials
 OCCUPANCY_BINS = 50
 OUTCOME = -1  # in place of a span's first step
-WIDEST_BLOCK = 240  # trials side by side; not a power of two, whose rows would compete for the same cache sets
+WIDEST_BLOCK = 480  # trials side by side; not a power of two, whose rows would compete for the same cache sets
 BATCH_BYTES = 8_000_000
 _LONGEST_SPAN = 1024
 

@@ -10,7 +10,7 @@ from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import clip, exp
-from fastbms.compiled.vector import fma
+from fastbms.compiled.vector import aligned, fma
 
 
 @kernel
@@ -56,8 +56,8 @@ class Plant:
         own, shared, capacity_factor, resistance_factor, bias = normals.copy()
         correlation = settings.initial.correlation
         start = math.sqrt(1 - correlation) * own + math.sqrt(correlation) * shared[0]
-        self.soc = np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
-        self.ocv, self.slope, self._open_circuit_reading = np.zeros((3, *self.soc.shape))
+        self.soc, self.ocv, self.slope, self._open_circuit_reading = aligned(4, pack.size, trials)
+        self.soc[:] = np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
         self.voltage = self._open_circuit_reading
 
         _log_normal(per_cell(settings, lambda group: group.capacity_spread), capacity_factor)
@@ -68,7 +68,7 @@ class Plant:
         bias += per_cell(settings, lambda group: group.current_bias_a)[:, None]
         self.bias = bias if bias.any() else None  # a string's one sensor has that of its first cell
         self.circuit, self.has_circuit = Circuit(pack, trials, self.gain, resistance_factor), has_circuit(pack)
-        self._pack, self._work = pack, np.empty(trials)
+        self._pack, self._work = pack, aligned(trials)
         if settings.supervised:  # the protection needs the OCV before the first move
             self._move_cells(np.zeros_like(self.soc), np.zeros((2, *self.soc.shape)))
 

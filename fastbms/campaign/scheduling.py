@@ -17,6 +17,7 @@ from fastbms.scenario.scenario import Scenario
 
 _GUESSED_SECONDS = 5e-6  # per cell and step, until a task has been timed. On the slow side
 _NARROWEST_SHARE = 3 * WIDTH  # trials; below this, sharing them out among idle workers gains nothing
+_WIDE_ENOUGH = 30 * WIDTH  # trials; a wider block gains a few percent, which long tasks would lose in waiting
 _MOST_OPEN_OUTPUTS = 100
 _WRITERS = min(max((os.cpu_count() or 1) // 2, 1), 4)
 
@@ -70,7 +71,7 @@ class Dispatcher:
         timely = self._pool.task_seconds / self._seconds.get(work.workload, work.guessed_seconds)
         share = math.ceil(self._total / workers)
         at_the_end = max(self._uncut / workers / 2, min(timely, share) / 4)
-        return max(int(min(timely, at_the_end)), min(work.width, max(padded(share), _NARROWEST_SHARE)))
+        return max(int(min(timely, at_the_end)), min(work.width, _WIDE_ENOUGH, max(padded(share), _NARROWEST_SHARE)))
 
     def _next_task(self) -> Task | None:
         """From the first output that has any left. Its arms advance together."""

@@ -176,7 +176,7 @@ def _gather_four(typing: Any, array: Any, index: Any, skipped: Any) -> Any:
         def mix(one: Any, other: Any, order: Any) -> Any:
             return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, WIDTH), list(order)))
 
-        four = ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        four = ir.VectorType(context.get_value_type(array.dtype), 4).as_pointer()
         rows = [
             builder.load(builder.bitcast(builder.gep(each, [values[2]]), four), align=8)
             for each in _places(context, builder, signature.args, values)
@@ -189,9 +189,22 @@ def _gather_four(typing: Any, array: Any, index: Any, skipped: Any) -> Any:
         columns = [
             mix(half[0], half[1], [j + i for i in (0, 1, 2, 3, 8, 9, 10, 11)]) for half in halves for j in (0, 4)
         ]
+        if array.dtype == types.float32:
+            columns = [builder.fpext(column, _DOUBLES) for column in columns]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return (types.UniTuple(_VECTOR, 4)(array, _VECTOR, types.intp), build) if _is_contiguous(array) else None
+    return (types.UniTuple(_VECTOR, 4)(array, _VECTOR, types.intp), build) if array.layout == "C" else None
+
+
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.bitcast(_address(context, builder, signature.args, values), cgutils.voidptr_t)
+        declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        fetch = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
+        builder.call(fetch, [place, _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, index), build
 
 
 def _in_lane(typing: Any, vector: Any, lane: Any) -> Any:
@@ -265,6 +278,7 @@ load: Any = intrinsic(_load)  # load(array, index): WIDTH values along the last 
 store: Any = intrinsic(_store)  # store(array, index, value)
 gather: Any = intrinsic(_gather)  # gather(array, index): array.flat[int(index)] in each lane
 gather_four: Any = intrinsic(_gather_four)  # gather_four(array, index, skipped): four from there on
+prefetch: Any = intrinsic(_prefetch)  # prefetch(array, index): a hint, which is safe past the array's end
 in_lane: Any = intrinsic(_in_lane)  # in_lane(vector, lane): a number
 splat: Any = intrinsic(_splat)  # a number in every lane
 positions: Any = intrinsic(_positions)  # 0, 1, ... WIDTH - 1

@@ -36,12 +36,12 @@ class _Terms(NamedTuple):
     table_of_cell: Integers
     fade: Floats  # [cells, moves]
     weights: Floats  # of information, tracking and balance
-    work: Floats  # [moves, cells, 8, WIDTH]. _SHIFT holds the shift so far, then the cost's slope in it
+    work: Floats  # [moves, cells, 8, WIDTH]. _SHIFT is the shift so far, then its price
 
 
 @inline
 def _forwards(cells: Cells, terms: _Terms, variance: Floats, soc: Floats, lane: int) -> Vector:
-    """The cost of the variances along the plan. A step of all cells comes before the next, so their look-ups overlap."""
+    """The cost of the variances along the plan, a step of all cells at a time, so that their look-ups overlap."""
     (moves, size, _), work, cost = soc.shape, terms.work, splat(0.0)
     for t in range(moves):
         for cell in range(size):

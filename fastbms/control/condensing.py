@@ -7,7 +7,7 @@ from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import fma
+from fastbms.compiled.vector import aligned, fma
 from fastbms.qp.problem import Problems, Structure, empty_problems
 
 
@@ -83,7 +83,7 @@ class Condenser:
         per_string = np.array([pack.soc_min[first], pack.soc_max[first], 1 / per_unit, per_unit / self.cost_per_unit])
         self._constants = (pack.cells, pack.first_cell, weights, per_string)
         self._reference = np.append(reference, reference[-1])  # a live pack also plans after the last step
-        self._no_extra, self._sums = np.zeros((0, 0, 0)), np.zeros((4, trials))
+        self._no_extra, self._sums = np.zeros((0, 0, 0)), aligned(4, trials)
 
     def targets(self, step: int) -> Floats:
         """r[k+1..k+M], less r[k] under a command. `step` counts from 0 at k = 1."""

@@ -68,7 +68,7 @@ def _table(knots: bytes, coefficients: bytes, sensor: float) -> Floats:
     nodes = np.pad(table, ((0, 0), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
     before, here, after = nodes[:, :-2], nodes[:, 1:-1], nodes[:, 2:]
     spline = [(before + 6 * here + after) / 8, (after - before) / 2, (before + after) / 2 - here, 0 * here]
-    return np.stack(spline, axis=-1)
+    return np.stack(spline, axis=-1).astype(np.float32)  # so that the tables stay in the cache
 
 
 def variance_table(curve: Curve, voltage_variance: float) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import ONE_BITS, from_bits, log, sine
+from fastbms.compiled.vector import aligned
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
@@ -58,7 +59,7 @@ class Noise:
 
     def __init__(self, seed: int, first_trial: int, trials: int, cells: int) -> None:
         self._seed, self._first_trial = seed, first_trial
-        self._normals, self._drift = np.empty((2, 2, cells, trials))
+        self._normals, self._drift = aligned(2, 2, cells, trials)
 
     def at_start(self) -> Floats:
         """[5, cells, trials], for the plant's start and its differences from the model."""

@@ -21,18 +21,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, exp, larger
-from fastbms.compiled.vector import WIDTH, Vector, fma, greatest, load, padded, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, padded, splat, store, where
 from fastbms.estimators.base import BatchEstimator
 
 # A cell's rows: five means, their covariance (of which the upper triangle is used), the nominal RC voltage
 # and the recent excess of the squared innovations.
 _SOC, _ERROR, _OFFSET, _BIAS, _GAIN, _STATES = range(6)
 _RC, _MISFIT = _STATES + _STATES**2, _STATES + _STATES**2 + 1
-_CURRENT, _READING, _SIGMA, _CROSS = range(4)  # rows of the workspace; the last is the first of five
 
 _NODES, _WEIGHTS = (tuple(each) for each in np.polynomial.hermite_e.hermegauss(7))
 _WEIGHTS = tuple(each / math.sqrt(2 * math.pi) for each in _WEIGHTS)
@@ -103,24 +103,23 @@ def _regression(volts: Floats, lane: int) -> tuple[Vector, Vector, Vector]:
 
 @inline
 def _correct(
-    state: Floats, work: Floats, lane: int, slope: Vector, ohms: float, ocv: Vector, noise: Vector
+    state: Floats, cross: Floats, lane: int, reading: Vector, slope: Vector, ohms: float, ocv: Vector, noise: Vector
 ) -> tuple[Vector, Vector]:
     """The reading's row of H is (slope, 1, 1, -ohms, 0). Gives the innovation and its variance."""
     for i in range(_STATES):
         level = load(state, (_at(i, _ERROR), lane)) + load(state, (_at(i, _OFFSET), lane))
         level = fma(-ohms, load(state, (_at(i, _BIAS), lane)), level)
-        store(work, (_CROSS + i, lane), fma(slope, load(state, (_at(i, _SOC), lane)), level))
-    spread = fma(slope, load(work, (_CROSS + _SOC, lane)), load(work, (_CROSS + _ERROR, lane)) + noise)
-    spread = fma(-ohms, load(work, (_CROSS + _BIAS, lane)), spread + load(work, (_CROSS + _OFFSET, lane)))
-    reading = load(work, (_READING, lane))
+        store(cross, (i, 0), fma(slope, load(state, (_at(i, _SOC), lane)), level))
+    spread = fma(slope, load(cross, (_SOC, 0)), load(cross, (_ERROR, 0)) + noise)
+    spread = fma(-ohms, load(cross, (_BIAS, 0)), spread + load(cross, (_OFFSET, 0)))
     expected = fma(-ohms, load(state, (_BIAS, lane)), ocv + load(state, (_ERROR, lane)) + load(state, (_OFFSET, lane)))
     innovation = where(reading == reading, reading - expected, 0.0)
     inverse = where(reading == reading, 1.0 / spread, 0.0)
     for i in range(_STATES):
-        share = load(work, (_CROSS + i, lane)) * inverse
+        share = load(cross, (i, 0)) * inverse
         store(state, (i, lane), fma(share, innovation, load(state, (i, lane))))
         for j in range(i, _STATES):
-            store(state, (_at(i, j), lane), fma(-share, load(work, (_CROSS + j, lane)), load(state, (_at(i, j), lane))))
+            store(state, (_at(i, j), lane), fma(-share, load(cross, (j, 0)), load(state, (_at(i, j), lane))))
     store(state, (_SOC, lane), clip(load(state, (_SOC, lane)), 0.0, 1.0))
     return innovation, spread
 
@@ -138,7 +137,7 @@ def _search(state: Floats, lane: int, cell: int, unknowns: Unknowns, share: Vect
 @kernel
 def _update(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
-    unknowns: Unknowns, states: Floats, work: Floats, volts: Floats, spare: Floats,
+    unknowns: Unknowns, states: Floats, cross: Floats, volts: Floats,
 ) -> None:  # fmt: skip
     """Predict, linearise over the belief and correct, for a vector of trials at a time."""
     trials, hours = mean.shape[1], cells.step_hours[0]
@@ -146,19 +145,15 @@ def _update(
     for cell in range(len(mean)):
         state, gain, process = states[cell], cells.gain[cell], cells.process_variance[cell]
         error_kept, bias_kept = exp(-hours / unknowns.error_hours[cell]), exp(-hours / unknowns.bias_hours[cell])
-        for lane in range(trials):
-            work[_CURRENT, lane], work[_READING, lane] = current[cell, lane], voltage[cell, lane]
         for lane in range(0, trials, WIDTH):
-            _move(state, lane, gain, load(work, (_CURRENT, lane)), process)
+            _move(state, lane, gain, read(current[cell], lane), process)
             _relax(state, lane, _ERROR, error_kept, unknowns.error_variance[cell])
             _relax(state, lane, _OFFSET, offset_kept, unknowns.offset_variance[cell])
             _relax(state, lane, _BIAS, bias_kept, unknowns.bias_variance[cell])
-        for lane in range(trials):
-            work[_SIGMA, lane] = math.sqrt(state[_at(_SOC, _SOC), lane])
-        for point in range(len(_NODES)):  # past a rail the curve is held flat
-            for lane in range(trials):
-                spare[0, lane] = clip(fma(_NODES[point], work[_SIGMA, lane], state[_SOC, lane]), 0.0, 1.0)
-            evaluate(curves, cell, spare[0, :trials], volts[point], spare[1], spare[2])
+            soc, sigma = load(state, (_SOC, lane)), math.sqrt(load(state, (_at(_SOC, _SOC), lane)))
+            for point in range(len(_NODES)):  # past a rail the curve is held flat
+                there = clip(fma(_NODES[point], sigma, soc), 0.0, 1.0)
+                store(volts, (point, lane), curve_at(curves, curves.of_cell[cell], there)[0])
 
         series, parallel = unknowns.resistance[cell], unknowns.rc_resistance[cell]
         rc_kept, learnt = exp(-hours / unknowns.rc_hours[cell]), 1.0 - exp(-hours / _MISFIT_MEMORY_HOURS)
@@ -166,7 +161,8 @@ def _update(
         lasting += (series + parallel) ** 2 * unknowns.bias_variance[cell]
         by_load = unknowns.resistance_variance[cell] * larger(_LOAD_HOURS / hours, 1.0)
         for lane in range(0, trials, WIDTH):
-            amperes, sigma = load(work, (_CURRENT, lane)), load(work, (_SIGMA, lane))
+            amperes, reading = read(current[cell], lane), read(voltage[cell], lane)
+            sigma = math.sqrt(load(state, (_at(_SOC, _SOC), lane)))
             rc = fma(rc_kept, load(state, (_RC, lane)), (1.0 - rc_kept) * parallel * amperes)
             store(state, (_RC, lane), rc)
             ocv, rise, missed = _regression(volts, lane)
@@ -174,7 +170,7 @@ def _update(
             overpotential, misfit = fma(series, amperes, rc), load(state, (_MISFIT, lane))
             noise = fma(repeats, missed, fma(by_load * overpotential, overpotential, cells.voltage_variance[cell]))
             noise = fma(larger(misfit, 0.0), _MISFIT_HOURS / hours, noise)
-            innovation, spread = _correct(state, work, lane, rise / sigma, series + parallel, ocv, noise)
+            innovation, spread = _correct(state, cross, lane, reading, rise / sigma, series + parallel, ocv, noise)
             expected = spread - noise + missed + 2.0 * cells.voltage_variance[cell]
             # While the SOC is the main doubt, a guess that is a few sigma off is no misfit.
             doubt = larger(rise * rise - unknowns.error_variance[cell] - unknowns.offset_variance[cell], 0.0)
@@ -183,12 +179,12 @@ def _update(
             explained = (
                 fma(rise, rise, missed + lasting) + unknowns.resistance_variance[cell] * overpotential * overpotential
             )
-            gap = load(work, (_READING, lane)) - ocv
+            gap = reading - ocv
             lost = where(gap * gap > _LOST_SIGMAS**2 * explained, searching, 0.0)
             if greatest(lost) > 0.0:
                 _search(state, lane, cell, unknowns, lost, where(gap > 0.0, sigma, -sigma))
-        for lane in range(trials):
-            mean[cell, lane], variance[cell, lane] = state[_SOC, lane], larger(state[_at(_SOC, _SOC), lane], 0.0)
+            write(mean[cell], lane, load(state, (_SOC, lane)))
+            write(variance[cell], lane, larger(load(state, (_at(_SOC, _SOC), lane)), 0.0))
 
 
 class Augmented(BatchEstimator):
@@ -216,9 +212,9 @@ class Augmented(BatchEstimator):
             unknowns.bias_variance,
             gain,
         )
-        states = np.zeros((pack.size, _MISFIT + 1, lanes))
+        states = aligned(pack.size, _MISFIT + 1, lanes)
         states[:, _SOC] = pack.initial_soc[:, None]
         for index, values in enumerate(variances):
             states[:, _STATES + (_STATES + 1) * index] = values[:, None]
-        work = (np.zeros((_CROSS + _STATES, lanes)), np.zeros((len(_NODES), lanes)), np.zeros((3, lanes)))
+        work = (aligned(_STATES, WIDTH), aligned(len(_NODES), lanes))
         self.runs(_update, self.mean, self.variance, unknowns, states, *work)

@@ -15,7 +15,7 @@ from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip, exp, larger, smaller
-from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, positions, splat, store, total, where
+from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, positions, prefetch, splat, store, total, where
 from fastbms.estimators import lattice
 from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.lattice import BUFFER, REACH, RESOLVED, load_until
@@ -267,6 +267,10 @@ def _update(
             precision = 0.0 if math.isnan(reading) else 1.0 / cells.voltage_variance[cell]
             reading = 0.0 if math.isnan(reading) else reading
             header, stored = headers[cell, lane], masses[cell, lane]
+            for j in range(0, int(header[_COUNT]) + WIDTH, WIDTH):  # the next trial's belief is likely as long
+                prefetch(masses, (cell, lane + 1, j))
+            prefetch(headers, (cell, lane + 2, 0))
+            prefetch(headers, (cell, lane + 2, WIDTH))
             first, last = _predict(header, stored, move, noise[cell], work)
             mean[cell, lane], variance[cell, lane], resolved = _correct(
                 curves, cell, header, stored, reading, precision, cells.process_variance[cell], first, last, work
@@ -287,6 +291,8 @@ class Bayes(BatchEstimator):
         zero, mean, variance = np.zeros((3, pack.size, 1))
         unread, unresolved = np.full_like(zero, np.nan), np.zeros(1, np.int64)
         _update(pack.cells, pack.curves, zero, unread, zero.ravel(), mean, variance, headers, masses, work, unresolved)
-        beliefs = (np.repeat(headers, trials, axis=1), np.repeat(masses, trials, axis=1))
+        beliefs = (np.repeat(headers, trials, axis=1), aligned(pack.size, trials, masses.shape[2]))
+        held = int(headers[:, 0, _COUNT].max())
+        beliefs[1][..., :held] = masses[..., :held]
         noise = pack.cells.process_variance
         self.runs(_update, noise, self.mean, self.variance, *beliefs, work, self.counter("bayes_unresolved"))

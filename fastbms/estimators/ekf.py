@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
 from fastbms.battery.pack import Cells, Pack
@@ -61,7 +59,7 @@ def _update_joint(
 class PerCellEkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self.runs(_update_per_cell, self.mean, self.variance, np.empty((3, trials)))
+        self.runs(_update_per_cell, self.mean, self.variance, aligned(3, trials))
 
 
 class JointEkf(BatchEstimator):

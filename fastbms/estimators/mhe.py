@@ -57,7 +57,7 @@ def _assess(
     """
     own = len(rows) - 1
     length, behind = load(rows, (own, _LENGTH)), load(rows, (own, _PRIOR_WEIGHT))
-    soc, carried = _tried(rows, 0, length), splat(0.0)
+    soc, carried, inverse = _tried(rows, 0, length), splat(0.0), splat(0.0)
     pull = behind * (soc - load(rows, (own, _PRIOR)))
     cost = pull * (soc - load(rows, (own, _PRIOR)))
     for t in range(states):
@@ -70,14 +70,14 @@ def _assess(
         residual, weight = where(reading == reading, value - reading, 0.0), where(reading == reading, precision, 0.0)
         cost = fma(next_pull, offset, fma(weight * residual, residual, cost))
         gradient = fma(weight * residual, slope, pull - next_pull)
-        pivot = fma(weight, fma(residual, curvature, slope * slope), ahead) + behind
         held = ((soc <= 0.0) & (gradient > 0.0)) | ((soc >= 1.0) & (gradient < 0.0))
-        inverse = where(held, 0.0, 1.0 / larger(abs(pivot), 1e-6))
+        diagonal = where(held, math.inf, fma(weight, fma(residual, curvature, slope * slope), behind + ahead))
+        inverse = 1.0 / larger(abs(fma(-stiffness * stiffness, inverse, diagonal)), 1e-6)
         step, ratio = (carried - gradient) * inverse, ahead * inverse
         store(spare, (t, _TRIED, 0), soc)
         store(spare, (t, _RATIO, 0), ratio)
         store(spare, (t, _FRESH, 0), step)
-        soc, pull, carried, behind = following, next_pull, ahead * step, fma(-ahead, ratio, ahead)
+        soc, pull, carried, behind = following, next_pull, ahead * step, splat(ahead)
     return cost
 
 

@@ -144,6 +144,8 @@ class Solver:
 
     def _unproven(self, problems: Problems, wanted: Flags, tolerance: float) -> list[int]:
         _measure_residual(self._solvers.structure, problems, self.cuts, wanted, self._residual, self._pull)
+        if self._residual.max() <= tolerance:
+            return []
         return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
     def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:
