@@ -11,6 +11,7 @@ from fastbms.version import __version__
 
 if TYPE_CHECKING:
     from fastbms.api.cells import estimate, fit
+    from fastbms.api.loads import plot_load
     from fastbms.api.reading import compare, plot, plot_ocv, summary
     from fastbms.api.running import run, sweep, tune
     from fastbms.campaign.tuning import Tuning
@@ -43,6 +44,7 @@ __all__ = [
     "load_result",
     "load_scenario",
     "plot",
+    "plot_load",
     "plot_ocv",
     "run",
     "summary",
@@ -57,6 +59,7 @@ _HOMES = (
     "results.result",
     "results.statistics",
     "api.reading",
+    "api.loads",
     "api.running",
     "api.cells",
     "engine.mpc",

@@ -1,5 +1,6 @@
 """Every scenario key, with its type, range and default. docs/scenarios.md explains them."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -222,14 +223,19 @@ class FileReference(Table):
     date_order: Literal["day-first", "month-first"] | None = None
     timezone: str | None = None
 
-    @field_validator("column", "time_column")
+    @field_validator("time_column")
     @classmethod
-    def _check_column(cls, value: Any) -> Any:
+    def _check_time_column(cls, value: Any) -> Any:
         return _column(value)
 
 
 class Targets(FileReference):
     kind: Literal["table"]
+
+    @field_validator("column")
+    @classmethod
+    def _check_column(cls, value: Any) -> Any:
+        return _column(value)
 
 
 class Banded(Table):
@@ -247,12 +253,37 @@ class Shaving(Banded):
     smoothing_hours: Positive = 24.0
 
 
+def interval_seconds(text: str) -> float:
+    found = re.fullmatch(r"(\d*\.?\d+) ?(s|sec|second|m|min|minute|h|hr|hour|d|day)s?", text.strip().lower())
+    if not found or not 0 < float(found[1]) < 1e6:
+        raise ValueError('give a length of time with its unit, such as "15 min", "1 h" or "10 s"')
+    return float(found[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400}[found[2][0]]
+
+
 class Series(FileReference):
     """A file of readings over time."""
 
     stamps: Literal["start", "end"] | None = None
     start: str | None = None
     max_gap_hours: NonNegative = 2.0
+    where: str | list[str] | None = None
+    subtract: Any = None
+    interval: Any = None
+    readings: Literal["intervals", "register", "changes"] | None = None
+
+    @field_validator("column", "subtract")
+    @classmethod
+    def _check_columns(cls, value: Any) -> Any:
+        if isinstance(value, list) and value and None not in value:
+            return [_column(each) for each in value]
+        return _column(value)
+
+    @field_validator("interval")
+    @classmethod
+    def _check_interval(cls, value: Any) -> Any:
+        if value is not None:
+            interval_seconds(str(value))
+        return value
 
     @field_validator("start", mode="before")
     @classmethod

@@ -33,6 +33,7 @@ for each in (
     cells.fit,
     cells.estimate,
     inputs.ocv,
+    inputs.load,
     inputs.init,
 ):
     main.add_command(each)

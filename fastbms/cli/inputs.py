@@ -1,6 +1,7 @@
 """The commands that help to prepare a scenario."""
 
 import json
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,58 @@ def ocv(table: str, at: str, as_json: bool, plot: Path | None, **reading: Any) -
 
         path = figure_path(plot, Path(table).stem, "png")
         save(lambda: ocv_figure(Path(table).name, curve, points), path)
+        click.echo(f"Wrote {path}", err=as_json)
+
+
+def _choices(given: tuple[str, ...]) -> list[str] | None:
+    """A flag may be repeated, or hold a list as a scenario writes it."""
+    found: list[str] = []
+    for text in given:
+        try:
+            found += map(str, tomllib.loads(f"each = {text}")["each"]) if text.startswith("[") else [text]
+        except tomllib.TOMLDecodeError:
+            found.append(text)
+    return found or None
+
+
+@command()
+@click.argument("file", type=Path)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--plot", type=Path, metavar="FILE.png", help="Draw it, and the day of its peak.")
+@click.option("--kind", type=click.Choice(["power", "current"]), help="Read it as this command, and not as a load.")
+@click.option("--column", multiple=True, help="Its header, a part of it, or its number from 1. Repeat it for a sum.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Use only these rows. Repeat it for a sum.")
+@click.option("--subtract", multiple=True, help="A column, or the rows of COLUMN=VALUE, to take off.")
+@click.option("--unit", help="W, kW, MW, Wh, kWh or MWh; for a current, mA, A or kA.")
+@click.option("--readings", type=click.Choice(["intervals", "register", "changes"]), help="What a row holds.")
+@click.option("--time-column", help="Its header, a part of it, or its number from 1.")
+@click.option("--interval", help="The time between rows that have no times, such as '15 min'.")
+@click.option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval a time gives.")
+@click.option("--date-order", type=click.Choice(["day-first", "month-first"]))
+@click.option("--timezone", help="Such as Europe/Berlin, for times that carry no offset.")
+@click.option("--sheet", help="The sheet of a workbook.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+def load(file: Path, as_json: bool, plot: Path | None, **reading: Any) -> None:
+    """Show how a load, such as a meter's export, is read. The flags are keys of a scenario's [reference]."""
+    from fastbms.api.loads import survey
+
+    found = survey(file, reading | {key: _choices(reading[key]) for key in ("column", "where", "subtract")}, flag_name)
+    if as_json:
+        click.echo(json.dumps(found.facts | {"read_as": found.notes}, indent=2))
+    else:
+        rows, start, end, interval, mean, least, peak, peak_at, total, *_ = found.facts.values()
+        every, unit = f"{interval / 60:.4g} min" if interval >= 60 else f"{interval:.4g} s", found.unit
+        click.echo("\n  ".join([str(file), *found.notes]))
+        click.echo(
+            f"\n{rows:,} rows run from {start} to {end}, mostly {every} apart, and add up to {total:,.6g} {unit}h.\n"
+            f"The mean is {mean:.5g} {unit}, the least {least:.5g} and the peak {peak:.5g}, at {peak_at}."
+        )
+    if plot:
+        from fastbms.figures.loads import load_figure
+        from fastbms.figures.style import figure_path, save
+
+        path = figure_path(plot, file.stem, "png")
+        save(lambda: load_figure(found.load, found.unit), path)
         click.echo(f"Wrote {path}", err=as_json)
 
 

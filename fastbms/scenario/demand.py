@@ -12,6 +12,7 @@ from fastbms.battery.energy import is_absolute
 from fastbms.battery.store import store_of
 from fastbms.errors import InputError
 from fastbms.scenario import synthetic
+from fastbms.scenario.scenario import WARNING
 from fastbms.settings import (
     Constant,
     CurrentCommand,
@@ -115,12 +116,19 @@ def read_series(reference: FromSeries, steps: int | None, step_hours: float, fol
         values = synthetic.duty(reference.file, steps or Settings.model_fields["steps"].default, step_hours)
         return scale * values, [f"{reference.file} is made up, not measured"]
 
-    from fastbms.tables.load import read_load
-    from fastbms.tables.table import option_names
+    from fastbms.tables.load import read_whole
+    from fastbms.tables.table import option_names, with_option_names
+    from fastbms.tables.window import window
 
-    with option_names(type(reference).model_fields, "reference.{}".format):
-        values, notes = read_load(user_path(reference.file, folder), reference, steps, step_hours)
-    return scale * values, [f"{reference.file}: {note}" for note in notes]
+    naming = ["steps", *type(reference).model_fields], lambda name: name if name == "steps" else f"reference.{name}"
+    with option_names(*naming):
+        load = read_whole(user_path(reference.file, folder), reference, step_hours)
+        values, notes = window(load, reference, steps, step_hours)
+    return scale * values, [of_file(reference.file, with_option_names(note, *naming)) for note in notes]
+
+
+def of_file(name: str, note: str) -> str:
+    return f"{WARNING}{name}: {note.removeprefix(WARNING)}" if note.startswith(WARNING) else f"{name}: {note}"
 
 
 def build_demand(

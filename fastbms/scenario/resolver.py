@@ -51,7 +51,10 @@ class Resolver:
 
     def _remember(self, stored: Scenario) -> None:
         settings, reference = stored.settings, stored.settings.reference
-        notes = [note for note in stored.notes if not note.startswith((DERIVED, WARNING, "arm "))]
+        of_file = (f"{getattr(reference, 'file', '')}: ", f"{WARNING}{getattr(reference, 'file', '')}: ")
+        notes = [
+            note for note in stored.notes if note.startswith(of_file) or not note.startswith((DERIVED, WARNING, "arm "))
+        ]
         for view in (stored, *stored.assumptions.values()):
             for group, curve in zip(view.settings.cells, view.curves, strict=True):
                 self._curves.setdefault(repr((group.ocv, group.ocv_table)), (curve, []))
@@ -61,7 +64,7 @@ class Resolver:
             values = stored.command if stored.load_kw is None else stored.load_kw
             assert values is not None
             sign = -1 if getattr(reference, "positive", "") == "discharge" else 1
-            series = sign * values, [note for note in notes if note.startswith(reference.file)]
+            series = sign * values, [note for note in notes if note.startswith((reference.file, *of_file))]
             for steps in (settings.steps, None) if "steps" in stored.derived else (settings.steps,):
                 self._series[_series_inputs(settings, steps)] = series
 

@@ -22,6 +22,24 @@ def _label(text: str) -> str:
     return text if value is None else f"{value:g}"
 
 
+def _levels(values: Floats) -> list[str]:
+    """The level of each value, where they jitter about a few, as a cycler's current does. Otherwise none."""
+    known = np.unique(values[np.isfinite(values)])
+    if known.size < 3:
+        return []
+    gaps = np.diff(known)
+    groups = np.split(known, np.flatnonzero(gaps > 0.1 * np.ptp(known)) + 1)
+    if (
+        not 1 < len(groups) < known.size
+        or max(map(np.ptp, groups)) > 0.15 * np.ptp(known)
+        or (known % 1 == 0).all() > (np.abs(known).max() > 50)
+    ):
+        return []
+    scale = 10.0 ** (np.floor(np.log10(np.abs(known).max())) - 2)
+    names = [f"{round(np.median(group) / scale) * scale + 0:g}" for group in groups]
+    return [names[max(at - 1, 0)] for at in np.searchsorted([group[0] for group in groups], values, "right")]
+
+
 def _by(name: str, labels: NDArray[np.generic]) -> Groups:
     distinct = list(dict.fromkeys(labels.tolist()))
     return {f"{name}={label}": np.flatnonzero(labels == label) for label in distinct} if len(distinct) <= 100 else {}
@@ -45,6 +63,8 @@ def _sweeps(soc: Floats) -> NDArray[np.intp]:
 def groupings(table: Table, used: list[Column], rows: NDArray[np.intp], soc: Floats) -> Iterator[Groups]:
     """Ways to divide the rows: by another column, by sweep, or by the repeats of one SOC."""
     for column in table.columns:
+        if column not in used and column.holds_numbers and (levels := _levels(table.readings(column, True)[0][rows])):
+            yield _by(column.name or str(column.number), np.array(levels))
         if column not in used and len(set(column.texts)) <= 100:
             yield _by(column.name or str(column.number), np.array([_label(column.texts[row]) for row in rows]))
     yield _by("sweep", _sweeps(soc))

@@ -5,14 +5,23 @@ import unicodedata
 from typing import NamedTuple
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?", "missing", "\u2013", "\u2014"}
+_MISSING |= {"unavailable", "unknown", "n/e", "n.a.", "no data", "undefined", "---"}
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,' \u2019]*?|[.,]\d+))([eE][+-]?\d+)? ?(%|m?V|m?Ah|[kM]?Wh?)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark} '\u2019]\d{{3}})+") for mark in ".,"}
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# German and Dutch, where they differ from English.
+OTHER_MONTHS = ["januar januari", "februar februari", "m\u00e4r m\u00e4rz mrz mrt maart", "", "mai mei", "juni", "juli"]
+OTHER_MONTHS += ["augustus", "", "okt oktober", "", "dez dezember"]
+_MONTH = r"(?:jan|feb|m[a\u00e4]r|mr[tz]|maa|apr|ma[yi]|mei|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_REST = r"[\d:.,+\-a-z ()/*~\u2013\u2014]*"
 _DATE = re.compile(
-    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}(?:(?:,? +|[T_])\d{1,2}(?:[:.h]\d\d| ?[ap]m)[\d:.,+\-a-z ]*)?"
-    r"|\d{8}T\d{4,6}(?:Z|[+-][\d:]+)?|\d{1,2}:\d\d(?::\d\d)?(?: ?[ap]m)?"
-    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[- ]?{_MONTH}[-, ]*\d\d"
-    rf"|{_MONTH} +\d{{1,2}}\w{{0,2}},? \d\d).*",
+    rf"\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d{{1,4}}(?:(?:,? +|[T_-]| - )\d{{1,2}}(?:[:.h]\d\d| ?[ap]m){_REST}|T\d\dZ?"
+    rf"|(?: [-\u2013] | to |/)\d{{1,4}}\1{_REST})?"
+    rf"|\d{{8}}[T_ ]\d\d:?\d\d[\d:]*(?:Z|[+-][\d:]+)?(?:/{_REST})?"
+    rf"|(?:\d{{1,2}}[-/.]\d{{1,2}}\.? +|1 day, )?\d{{1,2}}:\d\d(?::\d\d(?:\.\d+)?)?"
+    r"(?: ?[-+a-z*(~\u2013][\d:+\-a-z ()/.]*)?"
+    r"|\d\d?/\d\d?|\d\d\.\d\d\."
+    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[- ]?{_MONTH}(?:[-, ]*\d.*)?"
+    rf"|{_MONTH} +\d{{1,2}}\w{{0,2}}(?:,? +\d.*)?)",
     re.IGNORECASE,
 )
 

@@ -1,184 +1,172 @@
-"""Reads a load profile or a command, and resamples a window of it to the scenario's steps."""
+"""Reads a load profile or a command from a file: its times, its columns, its rows, and what they add up to."""
 
 import re
-from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Floats
-from fastbms.settings import MAX_STEPS, CurrentCommand, PeakShaving, PowerCommand, Profile
-from fastbms.tables.table import Column, Table, listed, read_table
-from fastbms.tables.timestamps import Times, read_times, time_columns
-
-_LOAD = r"load|demand|consum|usage|power|verbrauch|leistung|\blast\b|import"
-_NOT_LOAD = r"\bpv\b|solar|\bgen|export|price|cost|temp|reactive|kvar|factor"
-_UNIT = r"(?<![a-z])(?:([km]) ?)?w ?(h?)(?![a-z])"
-_CURRENT, _CURRENT_UNIT = r"current|\bstrom|\bamp|^i\b", r"(?<![a-z])([km]?)(?:a|amps?|amperes?)(?![a-z])(?! h\b)"
-_NOT_COMMAND = r"volt|spannung|\bsoc\b|\bm?(v|ah)\b|speed"
-_SCALES = {"W": 1e-3, "kW": 1.0, "MW": 1e3, "mA": 1e-3, "A": 1.0, "kA": 1e3}  # to kW or A
+from fastbms.arrays import Floats, Integers
+from fastbms.settings import CurrentCommand, PeakShaving, PowerCommand, Profile, interval_seconds
+from fastbms.tables import entries, stacks
+from fastbms.tables.day_rows import day_table
+from fastbms.tables.load_columns import find_load, pick_several, unit_of
+from fastbms.tables.rows import read_rows
+from fastbms.tables.series import Fault, Readings, Series, combined, series_of
+from fastbms.tables.table import Column, Table, listed, table_of
+from fastbms.tables.time_columns import When, find_times
+from fastbms.tables.timestamps import WallTimes, place, read_wall_times, unreadable
+from fastbms.tables.zones import Clock
 
 Options = Profile | PeakShaving | PowerCommand | CurrentCommand
 
-
-class _Series(NamedTuple):
-    """Mean power or current over intervals. NaN marks a gap."""
-
-    edges: Floats  # seconds
-    means: Floats
+_SUMMARY = re.compile(r"total|\bsum|gesamt|totaal|somme|average|\bmean|mittel|\b(max|min)", re.IGNORECASE)
+_MOST_FAULTS = 10_000
 
 
-def _load_column(table: Table, times: list[Column], options: Options, what: str) -> Column:
-    if options.column is not None:
-        return table.pick(options.column, "column")
-    numeric = [column for column in table.numeric if column not in times]
-    plausible = [column for column in numeric if not column.matches(_NOT_LOAD)]
-    if what != "load":  # a battery's log has other columns of numbers
-        plausible = [column for column in plausible if not column.matches(_NOT_COMMAND)]
-    if what == "current":
-        found = [column for column in table.columns if column not in times and column.matches(_CURRENT)]
-        found = found or [column for column in plausible if column.matches(_CURRENT_UNIT)] or plausible
+class Load(NamedTuple):
+    """The whole of a file. Its table holds the notes."""
+
+    table: Table
+    series: Series
+    clock: Clock
+    faults: list[Fault]
+    source: str  # which readings, in what unit, and how they lie in time
+
+
+def _wall_times(table: Table, when: When | None, options: Options, step_hours: float | None) -> WallTimes:
+    """Rows with no times of their own follow each other by `interval`. Those of a command are one step each."""
+    times = read_wall_times(table, when, options) if when else None
+    if times and when:
+        known = times.wall[np.isfinite(times.wall)]
+        if not known.size:
+            raise table.error(unreadable(when, 0, options), 0)
+        if (
+            (known % 86_400).any()
+            or not times.dated
+            or known.size < 12 * np.unique(known).size
+            or len(table.columns) > 2
+        ):
+            if options.interval:
+                table.note("{interval} is not used, since the file has its own times")
+            return times
+    if options.interval:
+        seconds = interval_seconds(options.interval)
+    elif not when and options.kind in ("current", "power") and len(table.columns) == 1 and step_hours:
+        seconds = 3600 * step_hours
+        table.note("with no times, each row is taken as one step")
     else:
-        found = [column for column in plausible if column.matches(_LOAD)]
-        found = found or [column for column in plausible if column.matches(_UNIT) or "W" in column.unit] or plausible
-    if not found:
-        others = f"; to use {listed(numeric)}, set {{column}}" if numeric else ""
-        raise table.error(f"it has no column of {what}s{others}")
-    if len(found) > 1:
-        raise table.error(f"several columns could be the {what}: {listed(found)}. Pick one with {{column}}")
-    return found[0]
+        problem = "its dates have no time of day" if when else f"found no dates or times among {listed(table.columns)}"
+        other = "" if when or len(table.columns) == 1 else ", or name a column of times with {time_column}"
+        raise table.error(f"{problem}. Set {{interval}} to the time between rows, such as '15 min'{other}")
+    rows = len(table.lines)
+    summaries = np.array([any(_SUMMARY.search(column.texts[row]) for column in table.columns) for row in range(rows)])
+    start = 0.0 if times is None else np.nanmin(times.wall)
+    wall = np.where(summaries, np.nan, start + seconds * (np.cumsum(~summaries) - 1))
+    return WallTimes(wall, np.zeros(rows), np.full(rows, seconds), "start", None, dated=times is not None)
 
 
-def _current_unit(table: Table, column: Column) -> str:
-    if len(stated := set(re.findall(_CURRENT_UNIT, column.words))) != 1:
-        raise table.error(f"the file does not give the unit of {column} as a current. Set {{unit}} to mA, A or kA")
-    return stated.pop() + "A"
-
-
-def _unit(table: Table, column: Column) -> str:
-    stated = set(re.findall(_UNIT, f"{column.words} {column.unit.lower()}"))
-    if len(stated) != 1 or "mW" in column.name:
-        raise table.error(f"the file does not give the unit of {column}. Set {{unit}} to W, kW, MW, Wh, kWh or MWh")
-    prefix, hours = stated.pop()
-    return {"": "", "k": "k", "m": "M"}[prefix] + "W" + hours
-
-
-def _series(table: Table, times: Times, column: Column, unit: str, stamps: str) -> _Series:
-    """Sorted readings as mean power over intervals. A span half again as long as its neighbours holds a gap."""
-    order = np.argsort(times.seconds, kind="stable")
-    seconds, values = times.seconds[order], table.numbers(column)[order]
-    repeated = np.flatnonzero(np.diff(seconds) == 0) + 1
-    for at in repeated:
-        if not np.array_equal(values[at], values[at - 1], equal_nan=True):
-            raise table.error(
-                f"{times.spell(seconds[at])} is also on line {table.lines[order[at - 1]]}, with another load. "
-                "If the clock went back, set {timezone}; otherwise delete one row",
-                order[at],
-            )
-    if repeated.size:
-        table.notes.append(f"{repeated.size} repeated rows were left out; if the clock went back, set the time zone")
-    seconds, values = np.delete(seconds, repeated), np.delete(values, repeated)
-    known = values[~np.isnan(values)]
-    if known.size < 2:
-        raise table.error(f"{column} has fewer than two readings")
-    if unit.endswith("h") and known.size > 24 and np.diff(known).min() >= 0 and np.mean(np.diff(known) > 0) > 0.5:
-        raise table.error(f"{column} only ever rises, like a meter's register. Give the energy used in each interval")
-
-    # Work as if stamps start their intervals: mirrored in time, end stamps do.
-    sign = 1 if stamps == "start" else -1
-    seconds, values = sign * seconds[::sign], values[::sign]
-    spans = np.diff(seconds)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(spans, (7, 8), mode="reflect"), 15)
-    usual = np.median(around, axis=1) if spans.size > 15 else np.full(seconds.size, np.median(spans))
-    spans = np.append(spans, usual[-1])
-    holes = np.flatnonzero(spans > 1.5 * usual)
-    spans[holes] = usual[holes]
-    means = values * _SCALES[unit.removesuffix("h")] * (3600 / spans if unit.endswith("h") else 1)
-    edges = np.insert(np.append(seconds, seconds[-1] + spans[-1]), holes + 1, seconds[holes] + spans[holes])
-    return _Series(sign * edges[::sign], np.insert(means, holes + 1, np.nan)[::sign])
-
-
-def _start(table: Table, times: Times, series: _Series, start: str | None) -> float:
-    if start is None:
-        if np.isnan(series.means[0]):
-            table.notes.append("the first rows have no load, so the window starts after them")
-        return float(series.edges[np.isfinite(series.means).argmax()])
-    if elapsed := re.fullmatch(r"(-?\d+(?:\.\d+)?) ?([sh])", start):
-        return float(elapsed[1]) * (3600 if elapsed[2] == "h" else 1)
-    try:
-        moment = datetime.fromisoformat(start)
-    except ValueError:
-        raise table.error(f"{{start}} {start!r} is not a time; write it as '2024-07-01 00:00'") from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=times.zone)).timestamp()
-
-
-def _fill_gaps(table: Table, times: Times, series: _Series, start: float, end: float, longest_hours: float) -> Floats:
-    """Bridge gaps with straight lines. A long one within the window is refused, with a start that would avoid it."""
-    edges, missing = series.edges, np.isnan(series.means)
-    gaps = edges[np.flatnonzero(np.diff(missing, prepend=False, append=False))].reshape(-1, 2)
-    long = np.diff(gaps)[:, 0] > 3600 * longest_hours
-    within = (gaps[:, 1] > start) & (gaps[:, 0] < end)
-
-    def named(some: Floats) -> str:
-        spelled = [f"{times.spell(low)} to {times.spell(high)} ({(high - low) / 3600:.3g} h)" for low, high in some[:5]]
-        return "; ".join(spelled) + (f"; and {len(some) - 5} more" if len(some) > 5 else "")
-
-    if (long & within).any():
-        clear = np.concatenate([edges[:1], gaps[long].ravel(), edges[-1:]]).reshape(-1, 2)
-        fitting = [low for low, high in clear if high - low >= end - start]
-        advice = f"Set {{start}} to '{times.spell(fitting[0])}'" if fitting else "Lower steps"
-        raise table.error(
-            f"the window has gaps longer than {longest_hours:g} h: {named(gaps[long & within])}. "
-            f"{advice}, or raise {{max_gap_hours}}"
+def _timed_rows(table: Table, when: When | None, times: WallTimes, options: Options, faults: list[Fault]) -> Integers:
+    """Totals and stray text are left out. Any other row without a time is a fault between its neighbours."""
+    known, left_out = np.flatnonzero(np.isfinite(times.wall)), []
+    for row in np.flatnonzero(np.isnan(times.wall))[:_MOST_FAULTS].tolist():
+        cells = [column.texts[row] for column in table.columns]
+        stamp = "".join(column.texts[row] for column in (when.columns if when else []))
+        has_value = any(
+            entries.spelled(column.texts[row]) for column in table.numeric if not when or column not in when.columns
         )
-    if within.any():
-        table.notes.append(f"filled {within.sum()} short gaps with straight lines: {named(gaps[within])}")
-    centres = (edges[:-1] + edges[1:]) / 2
-    return np.interp(centres, centres[~missing], series.means[~missing])
+        at_an_end = not known[0] < row < known[-1]
+        if (
+            when is None
+            or any(map(_SUMMARY.search, cells))
+            or (not re.search(r"\d", stamp) and (at_an_end or not has_value))
+        ):
+            left_out.append(table.lines[row])
+        else:
+            beside = known[(np.searchsorted(known, row) + np.array([-1, 0])).clip(0, known.size - 1)]
+            near, reach = times.wall[beside] - np.nan_to_num(times.offset[beside]), 14 * 3600 * bool(times.zone)
+            faults.append(Fault(near.min() - reach, near.max() + reach, row, unreadable(when, row, options)))
+    if left_out:
+        more = f", as were {len(left_out) - 1:,} more" * (len(left_out) > 1)
+        table.note(f"line {left_out[0]} holds a total or no time, and was left out{more}")
+    return known
 
 
-def _one_row_a_step(table: Table, column: Column, unit: str, steps: int | None, step_hours: float) -> Floats:
-    values = table.numbers(column)[:steps]
-    if np.isnan(values).any():
-        raise table.error(f"{column} has no value here; fill it in", int(np.isnan(values).argmax()))
-    if steps and values.size < steps:
-        raise table.error(f"it has no times, and its rows cover {values.size} of {steps} steps; lower steps")
-    return values * _SCALES[unit.removesuffix("h")] / (step_hours if unit.endswith("h") else 1)
+def _as_list(value: str | list[str] | None) -> list[str]:
+    return [value] if isinstance(value, str) else value or []
 
 
-def read_load(path: Path, options: Options, steps: int | None, step_hours: float) -> tuple[Floats, list[str]]:
-    """The mean in kW or A over each step, and notes on how the file was read. Without `steps`, to the file's end."""
-    table = read_table(path, options.sheet, options.decimal)
-    columns, what = time_columns(table, options), options.kind if options.kind in ("current", "power") else "load"
-    if not columns and (what == "load" or len(table.columns) > 1):
-        raise table.error(
-            f"found no dates or times among {listed(table.columns)}. Name their column with {{time_column}}"
-        )
-    times, column = (
-        read_times(table, columns, options) if columns else None,
-        _load_column(table, columns, options, what),
+def _parts(
+    table: Table, taken: list[Column], rows: Integers, moments: Floats, options: Options, what: str
+) -> list[tuple[float, list[Column], Integers]]:
+    """What to add up: a sign, the columns and the rows of each series."""
+    given = options.subtract if isinstance(options.subtract, list) else [options.subtract] * bool(options.subtract)
+    by_rows = [each for each in given if isinstance(each, str) and "=" in each]
+    less = [column for each in given if each not in by_rows for column in pick_several(table, each, "subtract")]
+    where, names = _as_list(options.where), [each.partition("=")[0].strip() for each in by_rows]
+    taken = taken + [table.pick(each.partition("=")[0].strip(), "where") for each in where if "=" in each]
+    columns = (
+        [find_load(table, taken + less, what)]
+        if options.column is None
+        else pick_several(table, options.column, "column")
     )
-    unit = options.unit or (_current_unit if what == "current" else _unit)(table, column)
-    if times is None:
-        notes = [f"{what} from {column} in {unit}; with no times, each row is taken as one step", *table.notes]
-        return _one_row_a_step(table, column, unit, steps, step_hours), notes
-    stamps = options.stamps or ("end" if columns[-1].matches(r"\bhe\b|\bend(ing)?\b|\bbis\b") else "start")
-    series = _series(table, times, column, unit, stamps)
+    if set(less) & set(columns):
+        raise table.error("{subtract} names a column that is also the load")
+    subtracted = []
+    if by_rows:
+        labelled = {table.pick(name, "subtract") for name in names}
+        shared = [each for each in where if table.pick(each.partition("=")[0].strip(), "where") not in labelled]
+        subtracted = stacks.select(table, by_rows + shared, "subtract", rows, moments)
+        rows = np.setdiff1d(rows, np.concatenate(subtracted))
+    if not rows.size:
+        raise table.error("{subtract} takes every row, and leaves none for the load")
+    added = stacks.select(table, where, "where", rows, moments) if where else [rows]
+    for own in added + subtracted:
+        stacks.refuse_stacked(table, taken + columns + less, own, moments, bool(where))
+    parts = [(1.0, columns, own) for own in added] + [(-1.0, columns, own) for own in subtracted]
+    return parts + [(-1.0, less, own) for own in added if less]
 
-    start = _start(table, times, series, options.start)
-    if steps is None:
-        end = series.edges[np.flatnonzero(np.isfinite(series.means))[-1] + 1]
-        if (steps := max(int((end - start + 1e-3) / (3600 * step_hours)), 1)) > MAX_STEPS:
-            raise table.error(f"it holds {steps:,} steps, and the limit is {MAX_STEPS:,}. Set steps, or a longer step")
-    edges = start + 3600 * step_hours * np.arange(steps + 1)
-    if start < series.edges[0] or edges[-1] > series.edges[-1] + 1e-3:
-        raise table.error(
-            f"it runs from {times.spell(series.edges[0])} to {times.spell(series.edges[-1])}, which does not cover "
-            f"{steps} steps of {step_hours:g} h from {options.start or 'its start'}. Change {{start}} or lower steps"
-        )
-    means = _fill_gaps(table, times, series, start, edges[-1], options.max_gap_hours)
-    energy = np.append(0, np.cumsum(means * np.diff(series.edges)))
-    load = np.diff(np.interp(edges, series.edges, energy)) / (3600 * step_hours)
-    window = f"{times.spell(start)} to {times.spell(edges[-1])}"
-    return load, [f"{what} from {column} in {unit}, stamped at each interval's {stamps}, {window}", *table.notes]
+
+def _blanks_as_zero(values: Floats) -> Floats:
+    """[columns, rows]. Tariffs that take turns may leave the idle one blank."""
+    filled = np.isfinite(values).sum(axis=0)
+    take_turns = len(values) > 1 and np.mean(filled > 1) < 0.1
+    return np.where(np.isnan(values) & (filled > 0), 0.0, values) if take_turns else values
+
+
+def read_whole(path: Path, options: Options, step_hours: float | None = None) -> Load:
+    """Messages and notes name options in braces, for `option_names` to spell."""
+    content, what = (
+        read_rows(path, options.sheet, options.decimal),
+        options.kind if options.kind in ("current", "power") else "load",
+    )
+    table = day_table(content, path, options.decimal) or table_of(content, path, options.decimal)
+    when, faults = find_times(table, options), list[Fault]()
+    times = _wall_times(table, when, options, step_hours)
+    rows = _timed_rows(table, when, times, options, faults)
+    moments, zoned = times.wall - np.nan_to_num(times.offset), bool(times.zone) or np.isfinite(times.offset[rows]).all()
+    parts, sources, clocks = [], [], []
+    for sign, columns, own in _parts(table, when.columns if when else [], rows, moments, options, what):
+        placed, read = place(table, times, own), [table.readings(column) for column in columns]
+        clocks.append(placed.clock)
+        for column, values, (_, bad) in zip(
+            columns, _blanks_as_zero(np.array([each[0][own] for each in read])), read, strict=True
+        ):
+            for at in np.flatnonzero(bad[own])[:_MOST_FAULTS]:
+                faults.append(
+                    Fault(placed.seconds[at], placed.seconds[at], own[at], table.not_a_number(column, own[at]))
+                )
+            lengths = None if times.length is None else times.length[own]
+            readings = Readings(column, own, placed, lengths, values, *unit_of(table, column, own, options.unit, what))
+            series, how = series_of(table, readings, options.readings, options.stamps, bool(zoned), faults)
+            # An export is taken off whichever sign it is written with.
+            flipped = sign < 0 and np.nanmax(series.means, initial=0) <= 0
+            parts.append((-sign if flipped else sign, series))
+            sources.append((sign, f"{column} in {readings.unit}", how))
+    series = combined(parts)
+    if not np.isfinite(series.means).any():
+        raise table.error("there is no time at which all that is added up has a reading")
+    added, less = (" + ".join(dict.fromkeys(name for sign, name, _ in sources if sign == side)) for side in (1, -1))
+    picked = f", in the rows of {' and '.join(_as_list(options.where))}" if options.where else ""
+    less = f", less {options.subtract if less == added else less}" if less else ""
+    return Load(table, series, clocks[0], faults, f"{what} from {added}{picked}{less}, {sources[0][2]}")

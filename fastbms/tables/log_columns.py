@@ -1,8 +1,6 @@
 """Which columns of a cycler's export hold its time, current and voltage, and in what units."""
 
-import contextlib
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +9,8 @@ from fastbms.arrays import Floats
 from fastbms.settings import FileReference, LogOptions
 from fastbms.tables.long_text import Parser
 from fastbms.tables.table import Column, Table, listed
-from fastbms.tables.timestamps import read_times
+from fastbms.tables.time_columns import When
+from fastbms.tables.timestamps import every_time
 
 # Each list runs from the surest names to the weakest.
 _TIME = (
@@ -109,11 +108,7 @@ def time_parser(column: Column, options: LogOptions) -> Parser | None:
     reference = FileReference(file="", date_order=options.date_order, timezone=options.timezone)
 
     def stamps(table: Table, own: Column) -> Floats:
-        if not options.timezone and all(re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+", text) for text in own.texts[::50]):
-            with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
-                if np.isfinite(times := np.array(own.texts, "datetime64[us]")).all():
-                    return times.astype(np.int64) / 1e6
-        return read_times(table, [own], reference).seconds
+        return every_time(table, When([own]), reference)
 
     if _DURATION.fullmatch(column.texts[len(column.texts) // 2]):
         return _durations

@@ -73,7 +73,7 @@ class LongTable:
         return replace(
             head,
             columns=[Column(each.number, each.name, own) for each, own in zip(columns, texts, strict=True)],
-            lines=kept,
+            lines=np.array(kept, np.int64),
         )
 
     def _quickly(self, lines: list[str], first: int, parsers: dict[Column, Parser | None]) -> list[Any]:
@@ -92,7 +92,7 @@ class LongTable:
                 if parser:
                     texts = np.loadtxt(lines, object, usecols=column.number - 1, **options)[:, 0]
                     found[column] = parser(
-                        replace(head, lines=list(numbers)),
+                        replace(head, lines=np.array(numbers)),
                         Column(column.number, column.name, [text.strip() for text in texts]),
                     )
         return [*map(found.get, parsers), np.arange(numbers.start, numbers.stop)]
@@ -118,6 +118,6 @@ class LongTable:
                         parts.append(self._quickly(lines, first, parsers))
                     except (ValueError, Warning):
                         table = self._slowly(lines, first, list(parsers))
-                        parts += [parsed(table, table.columns)] if table.lines else []
+                        parts += [parsed(table, table.columns)] if table.lines.size else []
                     first += len(lines)
         return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]

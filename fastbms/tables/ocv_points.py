@@ -130,7 +130,7 @@ def _one_curve(
 ) -> list[NDArray[np.intp]]:
     """The rows of one curve, or of two branches to average."""
     if options.where is not None:
-        known = {key.replace(" ", "").lower(): rows for groups in ways for key, rows in groups.items()}
+        known = {key.replace(" ", "").lower(): rows for groups in ways[::-1] for key, rows in groups.items()}
         if (wanted := options.where.replace(" ", "").lower()) not in known:
             choices = ", ".join(repr(key) for groups in ways if 1 < len(groups) <= 12 for key in groups) or "none"
             raise table.error(f"{{where}} {options.where!r} matches no rows. Candidates: {choices}")
@@ -138,6 +138,7 @@ def _one_curve(
     groups = next((groups for groups in ways if differ(groups, soc, voltage)), None)
     if groups is None:
         return [np.arange(soc.size)]
+    groups = {key: rows for key, rows in groups.items() if np.ptp(soc[rows]) > 0.05 * np.ptp(soc)}  # without the rests
     if len(groups) == 2 and options.branch:
         lower, upper = sorted(
             groups.values(), key=lambda rows: np.interp(np.median(soc), *_sorted(soc[rows], voltage[rows]))
@@ -222,6 +223,9 @@ def _curves(
 def read_ocv_points(path: Path, options: OcvOptions) -> OcvPoints:
     """The points of one OCV curve, as SOC fractions and volts, with notes on how they were found."""
     table = read_table(path, options.sheet, options.decimal)
+    if options.soc_column is None and options.voltage_column is None:  # such as the charge of a test that discharges
+        zeros = [each for each in table.numeric if not np.nan_to_num(table.readings(each, True)[0]).any()]
+        table.columns = [column for column in table.columns if column not in zeros]
     if options.soc_column is not None:
         named = [table.pick(options.soc_column, "soc_column")]
     else:

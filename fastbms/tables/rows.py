@@ -3,7 +3,9 @@
 import contextlib
 import csv
 import datetime
+import gc
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -11,14 +13,31 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from fastbms.arrays import Integers
 from fastbms.errors import InputError
 from fastbms.tables.entries import clean, is_value
 from fastbms.tables.text import decode, read_bytes
 
-LIMIT_MB = 50
+LIMIT_MB, _LIMIT_UNPACKED_MB = 400, 500
 _XLSX_START, _XLS_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|NV|DIV|VALUE|REF|NUM|NAME)+|//|%(?=[ \w]))\s*")
+_RULE = re.compile(r"(?:[-=_*~+:#\u2500-\u257f]{3,}|[-+=:| ]*)")
+_HEAD_LINES, _TAIL_LINES = 3000, 300
+_OTHER_FORMATS = {
+    rb"(?i)\W*100,NEM1[23]": "an Australian NEM12 or NEM13 meter data file",
+    rb"(?s)\W*<\?xml.*espi": "Green Button XML",
+    rb"(?i)\W*<(\?xml|!doctype|html|table)": "XML or HTML",
+    rb"\W{0,3}\s*(\[\s*)?\{\s*\"": "JSON",
+    rb"UN[AB][:+]": "an EDIFACT message, such as MSCONS",
+    rb"%PDF-": "a PDF document",
+    rb"PAR1": "a Parquet file",
+    rb"\x1f\x8b": "packed with gzip",
+    rb"SQLite format": "an SQLite database",
+    rb"(?s)PK\x03\x04.{26}mimetypeapplication/vnd.oasis": "an OpenDocument file",
+}
 
 
 class Row(NamedTuple):
@@ -27,10 +46,24 @@ class Row(NamedTuple):
     comment: bool
 
 
+class Bulk(NamedTuple):
+    """The plain lines in the middle of a long file, by column."""
+
+    lines: Integers
+    columns: list[list[str]]
+
+
 class Rows(NamedTuple):
-    rows: list[Row]  # without the empty ones
+    rows: list[Row]  # without the empty ones, the ruled lines and those in `bulk`
     separator: str  # empty for a workbook or a single column
     description: str
+    bulk: Bulk | None = None
+
+    def every_row(self) -> list[Row]:
+        if self.bulk is None:
+            return self.rows
+        plain = zip(self.bulk.lines.tolist(), *self.bulk.columns, strict=True)
+        return sorted([*self.rows, *(Row(line, cells, False) for line, *cells in plain)])
 
 
 def split_lines(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -83,31 +116,79 @@ def text_rows(lines: list[str], encoding: str, decimal: str | None, path: Path) 
         raise InputError(f"{path}: this is not a table ({error})") from None
 
 
+def _cleaned(texts: list[str]) -> list[str]:
+    joined = "\n".join(["", *texts, ""])
+    is_clean = joined.isascii() and not any(mark in joined for mark in ("\n ", " \n", "'", '"', "\t"))
+    return texts if is_clean else list(map(clean, texts))
+
+
+def _take_bulk(lines: list[str], separator: str) -> Bulk | None:
+    """Cuts out the lines of a long file that are shaped like most, without a step in Python for each of their cells."""
+    middle = lines[_HEAD_LINES : len(lines) - _TAIL_LINES]
+    if len(middle) < _HEAD_LINES or separator in ("", " "):
+        return None
+    marks, quotes = (np.array([line.count(mark) for line in middle]) for mark in (separator, '"'))
+    starts = np.array([line.lstrip(separator + " \"'")[:1] for line in middle], "U1")
+    plain = (marks == np.bincount(marks).argmax()) & np.strings.isalnum(starts)
+    if (quotes % 2).any():  # a cell may run over several lines
+        return None
+    headers = {line for line in lines[:200] if not any(map(is_value, line.split(separator)))}
+    plain &= np.array([line not in headers for line in middle])
+    chosen, width = list(itertools.compress(middle, plain.tolist())), int(np.bincount(marks).argmax()) + 1
+    if quotes.any():
+        cells = list(csv.reader(chosen, delimiter=separator, skipinitialspace=True))
+        if not cells or len(set(map(len, cells))) > 1:
+            return None
+        flat, width = list(itertools.chain.from_iterable(cells)), len(cells[0])
+    else:
+        flat = separator.join(chosen).split(separator)
+    return (
+        Bulk(np.flatnonzero(plain) + _HEAD_LINES + 1, [_cleaned(flat[at::width]) for at in range(width)])
+        if chosen
+        else None
+    )
+
+
+def _is_empty(cells: list[str]) -> bool:
+    """Or a ruled line."""
+    return not any(cells) or (any(len(text) > 2 for text in cells) and all(map(_RULE.fullmatch, cells)))
+
+
 def _cut(lines: list[str], encoding: str, decimal: str | None) -> Rows:
     declared = re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0], re.IGNORECASE)
     if declared:
         separator, lines[0] = declared[1], ""
     else:
-        filled = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+        filled = [
+            line for line in lines[:: len(lines) // 3001 + 1] if not _COMMENT.match(line) and not _RULE.fullmatch(line)
+        ]
         sample = filled[:: len(filled) // 300 + 1]
         candidates = [mark for mark in _SEPARATORS if mark != decimal or any('"' in line for line in lines)]
         scores = {mark: _score(sample, mark) for mark in candidates}
         best = max(scores.values())
         separator = next(mark for mark in candidates if scores[mark] >= 0.9 * best) if best > 0.3 * len(sample) else ""
+    every, bulk = np.arange(1, len(lines) + 1), _take_bulk(lines, separator)
+    numbers = (every if bulk is None else np.delete(every, bulk.lines - 1)).tolist()
+    lines = [lines[number - 1] for number in numbers]
     marks = [_COMMENT.match(line) for line in lines]
     bare = [line[mark.end() :].replace('"', "") if mark else line for line, mark in zip(lines, marks, strict=True)]
     rows = [
-        Row(number, list(map(clean, cells)), bool(marks[number - 1])) for number, cells in split_lines(bare, separator)
+        Row(numbers[at - 1], list(map(clean, cells)), bool(marks[at - 1])) for at, cells in split_lines(bare, separator)
     ]
     layout = f"separated by {_SEPARATORS.get(separator, repr(separator))}" if separator else "one column"
-    return Rows([row for row in rows if any(row.cells)], separator, f"{encoding} text, {layout}")
+    return Rows([row for row in rows if not _is_empty(row.cells)], separator, f"{encoding} text, {layout}", bulk)
 
 
 def _cell_text(value: Any) -> str:
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):  # as [h]:mm gives it
+        seconds = round(value.total_seconds())
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
     if isinstance(value, datetime.datetime):  # a workbook's times are floats, a hair off the second
         return (value + datetime.timedelta(milliseconds=500)).isoformat(" ", "seconds")
     if isinstance(value, float):
-        return f"{value:.17e}"  # cannot be taken for grouped thousands
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else f"{value:.17e}"  # never like 1.234
     return "" if value is None else clean(str(value))
 
 
@@ -117,9 +198,11 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if "[Content_Types].xml" not in archive.namelist():
+                raise ValueError("it is a ZIP archive, which must be unpacked first")
             unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > 10 * LIMIT_MB * 1_000_000:
-            raise ValueError(f"it unpacks to more than {10 * LIMIT_MB} MB")
+        if unpacked > _LIMIT_UNPACKED_MB * 1_000_000:
+            raise ValueError(f"it unpacks to more than {_LIMIT_UNPACKED_MB} MB")
         with warnings.catch_warnings(action="ignore"):  # about styles
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = {}
@@ -130,7 +213,7 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
                     sheets[page.title] = [
                         Row(number, cells, bool(_COMMENT.match(cells[0])))
                         for number, cells in enumerate(texts, 1)
-                        if any(cells)
+                        if not _is_empty(cells)
                     ]
     except Exception as error:  # openpyxl passes on whatever its XML and zip parsers raise
         raise InputError(f"{path}: cannot open it as an .xlsx workbook ({error}); save it as .xlsx or CSV") from None
@@ -142,8 +225,24 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
     return Rows(sheets[tables[0]], "", f"workbook, sheet {tables[0]!r}") if tables else Rows([], "", "workbook")
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Python would look for cycles among millions of new cells, again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_no_collection()
 def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
     content = read_bytes(path, LIMIT_MB)
+    for start, name in _OTHER_FORMATS.items():
+        if re.match(start, content[:2000]):
+            raise InputError(f"{path}: this is {name}, which fastbms does not read. Export or convert it to CSV")
     if content.startswith(_XLSX_START):
         return _workbook_rows(content, path, sheet)
     if content.startswith(_XLS_START):

@@ -5,6 +5,7 @@ Messages write an option as {name}; `option_names` spells it for the command lin
 
 import contextlib
 import functools
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,10 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Flags, Floats, Integers
 from fastbms.errors import InputError
 from fastbms.tables import entries
-from fastbms.tables.rows import Row, Rows, read_rows
+from fastbms.tables.rows import Bulk, Row, Rows, read_rows
+
+
+def with_option_names(text: str, names: Iterable[str], spell: Callable[[str], str]) -> str:
+    return re.sub(rf"\{{({'|'.join(names)})\}}", lambda match: spell(match[1]), text)
 
 
 @contextlib.contextmanager
@@ -24,7 +29,7 @@ def option_names(names: Iterable[str], spell: Callable[[str], str]) -> Iterator[
     try:
         yield
     except InputError as error:
-        raise InputError(re.sub(rf"\{{({'|'.join(names)})\}}", lambda match: spell(match[1]), str(error))) from None
+        raise InputError(with_option_names(str(error), names, spell)) from None
 
 
 @dataclass(eq=False)
@@ -44,22 +49,25 @@ class Column:
         return " ".join(re.findall(r"[^\W_]+|%", self.name.lower()))
 
     @functools.cached_property
-    def _sample(self) -> list[str]:
-        filled = [text for text in self.texts if not entries.is_missing(text)]
-        return filled[:: len(filled) // 200 + 1]
+    def sample(self) -> list[str]:
+        """Up to 200 of the entries that are not missing, from all over. They are not evenly spaced, as days are."""
+        some = self.texts if len(self.texts) < 40_000 else self.texts[:: len(self.texts) // 20_000 | 1]
+        filled = [text for text in some if not entries.is_missing(text)]
+        filled = filled or [text for text in self.texts if not entries.is_missing(text)]
+        return filled if len(filled) <= 200 else [filled[int(at * 0.6180339887 % 1 * len(filled))] for at in range(200)]
 
     @functools.cached_property
     def holds_dates(self) -> bool:
-        return 2 * sum(map(entries.is_date, self._sample)) > len(self._sample)
+        return 2 * sum(map(entries.is_date, self.sample)) > len(self.sample)
 
     @functools.cached_property
     def holds_numbers(self) -> bool:
-        return not self.holds_dates and 2 * sum(map(entries.is_value, self._sample)) > len(self._sample)
+        return not self.holds_dates and 2 * sum(map(entries.is_value, self.sample)) > len(self.sample)
 
     @functools.cached_property
     def unit(self) -> str:
         """The unit written after its numbers, if any."""
-        return next((number.unit for number in map(entries.spelled, self._sample) if number and number.unit), "")
+        return next((number.unit for number in map(entries.spelled, self.sample) if number and number.unit), "")
 
     def matches(self, pattern: str) -> bool:
         return re.search(pattern, self.words) is not None
@@ -67,7 +75,10 @@ class Column:
     @functools.cached_property
     def proven_marks(self) -> Counter[str]:
         """How many cells make sense with one decimal mark only."""
-        numbers = filter(None, map(entries.spelled, list(dict.fromkeys(self.texts))[:5000]))
+        numbers = filter(
+            None,
+            map(entries.spelled, dict.fromkeys(self.texts[:5000] + self.texts[5000 :: len(self.texts) // 20_000 | 1])),
+        )
         return Counter(marks.pop() for marks in map(entries.decimal_marks, numbers) if len(marks) == 1)
 
 
@@ -77,11 +88,16 @@ class Table:
 
     path: Path
     columns: list[Column]
-    lines: list[int]
+    lines: Integers
     separator: str
     decimal: str | None
     description: str
     notes: list[str]
+    title: list[str]  # the lines above the header
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
 
     def error(self, message: str, row: int | None = None) -> InputError:
         return InputError(f"{self.path}{'' if row is None else f', line {self.lines[row]}'}: {message}")
@@ -107,10 +123,14 @@ class Table:
         proven = column.proven_marks or sum((other.proven_marks for other in self.numeric), Counter[str]())
         if self.decimal or proven:
             return self.decimal or proven.most_common(1)[0][0]
-        marked = [(row, text) for row, text in enumerate(column.texts) if "." in text or "," in text]
-        if not marked:
+        marked = (
+            (row, text)
+            for row, text in enumerate(column.texts)
+            if ("." in text or "," in text) and entries.spelled(text)
+        )
+        row, text = next(marked, (0, ""))
+        if not text:
             return "."
-        row, text = marked[0]
         if "." in text and (self.separator != ";" or comma_is_decimal):
             return "."
         if comma_is_decimal:
@@ -119,18 +139,39 @@ class Table:
             f"{text!r} could hold a decimal mark or a thousands separator. Set {{decimal}} to '.' or ','", row
         )
 
+    def readings(self, column: Column, comma_is_decimal: bool = False) -> tuple[Floats, Flags]:
+        """NaN where a value is missing, and where it is no number; and which are the latter.
+
+        `comma_is_decimal` settles 3,234 where nothing in the table does.
+        """
+        mark, joined = self.decimal_mark(column, comma_is_decimal), "\n".join(column.texts)
+        plain = not any(other in joined for other in ("_", "," if mark == "." else "."))
+
+        def value(text: str) -> float:
+            if plain and text[-1:].isdigit():
+                try:
+                    return float(text.replace(",", "."))
+                except ValueError:
+                    pass
+            if entries.is_missing(text):
+                return np.nan
+            number = entries.spelled(text)
+            found = entries.to_number(number, mark) if number and number.unit in ("", column.unit) else None
+            return np.inf if found is None else found
+
+        known = {text: value(text) for text in set(column.texts)}
+        values = np.fromiter(map(known.__getitem__, column.texts), float, len(column.texts))
+        bad = np.abs(values) > 1e100
+        return np.where(bad, np.nan, values), bad
+
+    def not_a_number(self, column: Column, row: int) -> str:
+        return f"{column.texts[row][:40]!r} in {column} is not a number like the others; correct or empty it"
+
     def numbers(self, column: Column, comma_is_decimal: bool = False) -> Floats:
-        """NaN where a value is missing. `comma_is_decimal` settles 3,234 where nothing in the table does."""
-        mark, values = self.decimal_mark(column, comma_is_decimal), np.full(len(column.texts), np.nan)
-        for row, text in enumerate(column.texts):
-            if not entries.is_missing(text):
-                number = entries.spelled(text)
-                value = entries.to_number(number, mark) if number and number.unit in ("", column.unit) else None
-                if value is None or abs(value) > 1e100:
-                    raise self.error(
-                        f"{text[:40]!r} in {column} is not a number like the others; correct or empty it", row
-                    )
-                values[row] = value
+        """As `readings`, where every entry must be a number or missing."""
+        values, bad = self.readings(column, comma_is_decimal)
+        if bad.any():
+            raise self.error(self.not_a_number(column, int(bad.argmax())), int(bad.argmax()))
         return values
 
 
@@ -139,13 +180,13 @@ def listed(columns: Iterable[Column]) -> str:
     return ", ".join(names[:30]) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
 
 
-def _cell(row: Row, index: int) -> str:
+def cell_at(row: Row, index: int) -> str:
     return row.cells[index] if index < len(row.cells) else ""
 
 
 def _kinds(row: Row, value_columns: list[int]) -> str:
     """One letter per value column: v for a value, t for text, a dot for nothing."""
-    texts = (_cell(row, index) for index in value_columns)
+    texts = (cell_at(row, index) for index in value_columns)
     return "".join("." if entries.is_missing(text) else "v" if entries.is_value(text) else "t" for text in texts)
 
 
@@ -172,7 +213,7 @@ def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[lis
     """The nearest row that names the value columns, joined with the row before if it only gives units."""
 
     def names_columns(row: Row) -> bool:
-        return sum(bool(_cell(row, index)) for index in value_columns) >= max(
+        return sum(bool(cell_at(row, index)) for index in value_columns) >= max(
             min(2, len(value_columns)), len(value_columns) // 2
         )
 
@@ -180,10 +221,10 @@ def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[lis
     rows = [row for row in rows if not row.comment] or rows
     if not rows:
         return [""] * width, None
-    unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kM]?Wh?|\W?[CKF]|degC|s|h|min|m?A|percent|[Vv]olts?|"
-    only_units = all(re.fullmatch(unit, _cell(rows[-1], index)) for index in value_columns)
+    unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kKMG]?W[hH]?|\W?[CKF]|degC|s|h|min|m?A|percent|[Vv]olts?|"
+    only_units = all(re.fullmatch(unit, cell_at(rows[-1], index)) for index in value_columns)
     used = rows[-2:] if only_units else rows[-1:]
-    return [" ".join(_cell(row, index) for row in used).strip() for index in range(width)], used[0]
+    return [" ".join(cell_at(row, index) for row in used).strip() for index in range(width)], used[0]
 
 
 def _filled_width(row: Row) -> int:
@@ -196,7 +237,7 @@ def read_table(path: Path, sheet: str | None = None, decimal: str | None = None)
 
 def table_of(content: Rows, path: Path, decimal: str | None) -> Table:
     """Find the header and the data among a file's titles, comments and footers."""
-    rows, separator, description = content
+    rows, separator, description, bulk = content
     body = [row for row in rows if not row.comment]
     sample = body[:: len(body) // 500 + 1]
     counts = Counter(index for row in sample for index, text in enumerate(row.cells) if entries.is_value(text))
@@ -216,10 +257,31 @@ def table_of(content: Rows, path: Path, decimal: str | None) -> Table:
         _refuse_split_numbers(path, data, header or next((row for row in above[::-1] if not row.comment), None), header)
     if separator == " " and header and _filled_width(header) != width:
         names = [""] * width  # names with spaces cannot be matched to their columns
-    columns = [Column(index + 1, names[index], [_cell(row, index) for row in data]) for index in range(width)]
+    texts, lines = (
+        [[cell_at(row, index) for row in data] for index in range(width)],
+        np.array([row.line for row in data]),
+    )
+    if bulk:
+        texts, lines = _with_bulk(texts, lines, bulk)
+    columns = [Column(at + 1, "".join(names[at : at + 1]), own) for at, own in enumerate(texts)]
     description += f", header on line {header.line}" if header else ", no header"
     columns = [column for column in columns if any(column.texts)]
-    return Table(path, columns, [row.line for row in data], separator, decimal, description, notes)
+    title = [" ".join(row.cells) for row in above if header is None or row.line < header.line]
+    return Table(path, columns, lines, separator, decimal, description, notes, title)
+
+
+def _with_bulk(texts: list[list[str]], lines: Integers, bulk: Bulk) -> tuple[list[list[str]], Integers]:
+    """In the file's order."""
+    places = np.searchsorted(bulk.lines, lines).tolist()
+    merged = []
+    for own, plain in itertools.zip_longest(texts, bulk.columns):
+        own, plain, column, done = own or [""] * lines.size, plain or [""] * bulk.lines.size, list[str](), 0
+        for text, place in zip(own, places, strict=True):
+            column += plain[done:place]
+            column.append(text)
+            done = place
+        merged.append(column + plain[done:])
+    return merged, np.sort(np.append(lines, bulk.lines))
 
 
 def _is_gap(row: Row) -> bool:

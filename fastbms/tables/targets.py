@@ -7,7 +7,9 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.settings import Targets
 from fastbms.tables.table import Column, Table, listed, read_table
-from fastbms.tables.timestamps import read_times, time_columns
+from fastbms.tables.time_columns import find_times
+from fastbms.tables.timestamps import every_time
+from fastbms.tables.zones import could_be_clock_change
 
 
 def _counts_rows(table: Table, column: Column) -> bool:
@@ -32,20 +34,21 @@ def _target_column(table: Table, times: list[Column], options: Targets) -> Colum
 def read_targets(path: Path, options: Targets, steps: int, horizon: int, step_hours: float) -> tuple[Floats, list[str]]:
     """One target per step, and `horizon` more. Past the table's end its last value holds."""
     table = read_table(path, options.sheet, options.decimal)
-    times = time_columns(table, options)
+    when = find_times(table, options)
+    times = when.columns if when else []
     column = _target_column(table, times, options)
     values = table.numbers(column)
     if np.isnan(values).any():
         raise table.error(f"{column} has no target here; fill it in", int(np.isnan(values).argmax()))
     position = np.arange(values.size, dtype=float)  # in steps
-    if times:
-        seconds = read_times(table, times, options).seconds
+    if when:
+        seconds = every_time(table, when, options)
         order = np.argsort(seconds, kind="stable")
         position, values = (seconds[order] - seconds.min()) / (3600 * step_hours), values[order]
         if (np.diff(position) == 0).any():
-            raise table.error(
-                "this time occurs twice; delete one row, or set {timezone}", order[np.diff(position).argmin() + 1]
-            )
+            row = order[np.diff(position).argmin() + 1]
+            clock = not options.timezone and could_be_clock_change(seconds[row])
+            raise table.error("this time occurs twice; delete one row" + ", or set {timezone}" * clock, row)
     if position[-1] < steps - 1 - 1e-6:
         raise table.error(f"its targets cover {int(position[-1]) + 1} of {steps} steps; add rows or lower steps")
     note = f"targets from {column}, " + (f"interpolated in time along {times[0]}" if times else "one row per step")

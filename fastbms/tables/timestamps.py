@@ -1,196 +1,265 @@
-"""The time axis of a table, in seconds since 1970 (UTC where the zone is known)."""
+"""The time axis of a table: first each row's time as written, and then as seconds since 1970."""
 
 import re
-import warnings
 import zoneinfo
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, tzinfo
 from typing import NamedTuple
 
 import numpy as np
-from dateutil import parser
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Flags, Floats, Integers
 from fastbms.settings import FileReference
-from fastbms.tables import entries
-from fastbms.tables.table import Column, Table, listed
+from fastbms.tables import stamps
+from fastbms.tables.periods import numbered_times
+from fastbms.tables.stamps import DAY, Written
+from fastbms.tables.table import Column, Table
+from fastbms.tables.time_columns import END, START, When, holds_compact_dates, is_clock
+from fastbms.tables.zones import Clock, local_offsets, offset_of, zone_in_header
 
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?:(?:,? +|[T_])(.*))?")
-_CLOCK = re.compile(
-    r"(\d{1,2})(?:[:.h](\d\d))?(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)? ?([a-z]*) ?(?:([+-])(\d\d?):?(\d\d)?)?", re.I
-)
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
-_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ELAPSED = {r"\b(h|hr|hrs|hours?)\b": 3600.0, r"\b(min|minutes?)\b": 60.0, r"\b(s|sec|seconds?)\b": 1.0}
-_TIME = r"time|date|zeit|datum|epoch|unix|^t\b|^(hours?|minutes?|seconds?)\b"
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ORDERS = ("month-first", "day-first")
+_SPREADSHEET_EPOCH = 25_569  # 1970, in a spreadsheet's days
+
+
+class WallTimes(NamedTuple):
+    """Of every row."""
+
+    wall: Floats  # seconds since 1970 on the clock that wrote it; NaN where it cannot be read
+    offset: Floats  # NaN where the row does not give it
+    length: Floats | None  # of its interval, where the file gives it
+    side: str | None  # "start" or "end", where the file shows which its stamps are
+    zone: tzinfo | None
+    dated: bool = True
 
 
 class Times(NamedTuple):
-    seconds: Floats  # per row
-    zone: tzinfo  # in which the user reads and writes times
-    columns: list[Column]
+    """Of some rows that can be read, in the file's order."""
 
-    def spell(self, seconds: float) -> str:
-        if self.columns[0].holds_numbers and self.seconds.max() < 1e8:  # elapsed time, with no date behind it
-            return f"{seconds:g} s" if abs(seconds) < 7200 else f"{seconds / 3600:g} h"
-        return (_EPOCH + timedelta(seconds=seconds)).astimezone(self.zone).strftime("%Y-%m-%d %H:%M")
+    seconds: Floats
+    clock: Clock
+    skipped: Flags  # the clock never showed this time
+    side: str | None
 
 
-def _parse(text: str, day_first: bool, zone_known: bool) -> datetime:
-    """One time stamp. Raises ValueError for what would need a guess, such as an unknown zone."""
-    date = _NUMERIC_DATE.fullmatch(text)
-    if date is None:
-        with warnings.catch_warnings(action="ignore" if zone_known else "error"):
-            return parser.parse(
-                text, default=datetime(1970, 1, 1), tzinfos={name: 3600 * hours for name, hours in _ZONES.items()}
-            )
-    first, second, third = int(date[1]), int(date[3]), int(date[4])
-    if len(date[1]) == 4:
-        day = datetime(first, second, third)
-    else:
-        year = third if third > 99 else third + (2000 if third < 70 else 1900)
-        day = datetime(year, second, first) if day_first else datetime(year, first, second)
-    clock = _CLOCK.fullmatch(date[5] or "0")
-    if clock is None or int(clock[1]) > 24 or int(clock[2] or 0) > 59:
-        raise ValueError(text)
-    hour, minute, seconds, half, name, sign, zone_hours, zone_minutes = clock.groups("")
-    hours = int(hour) % 12 + 12 * (half[0] in "pP") if half else int(hour)
-    moment = day + timedelta(hours=hours, minutes=int(minute or 0), seconds=float(seconds.replace(",", ".") or 0))
-    if sign:
-        return moment.replace(
-            tzinfo=timezone(int(sign + "1") * timedelta(hours=int(zone_hours), minutes=int(zone_minutes or 0)))
-        )
-    if name.upper() in _ZONES:
-        return moment.replace(tzinfo=timezone(timedelta(hours=_ZONES[name.upper()])))
-    if name and not zone_known:
-        raise ValueError(text)
-    return moment
+def _zone(table: Table, when: When, options: FileReference) -> tzinfo | None:
+    name = options.timezone or zone_in_header(when.words)
+    if name and not options.timezone:
+        table.notes.append(f"by its header, the times follow the clock changes of {name}")
+    try:
+        return zoneinfo.ZoneInfo(name) if name else None
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise table.error(f"{{timezone}} {name!r} is unknown; use a name such as 'Europe/Berlin'") from None
 
 
-def _parse_all(table: Table, texts: list[str], options: FileReference) -> list[datetime]:
-    """Settles day-first or month-first by which one gives real dates without month-long holes."""
-    numeric = any(date and len(date[1]) < 4 for date in map(_NUMERIC_DATE.fullmatch, texts))
-    orders = [options.date_order == "day-first"] if options.date_order or not numeric else [True, False]
-    readings: dict[bool, list[datetime]] = {}
-    furthest = 0
-    for day_first in orders:
-        moments: list[datetime] = []
-        try:
-            for text in texts:
-                moments.append(_parse(text, day_first, options.timezone is not None))
-            readings[day_first] = moments
-        except (ValueError, OverflowError, Warning):
-            furthest = max(furthest, len(moments))
-    if not readings:
+def _date_order(table: Table, when: When, options: FileReference) -> str | None:
+    """Day-first or month-first, by which gives real dates without long holes. The intervals' ends count too."""
+    columns = [
+        each.main[0] for each in filter(None, (when, when.end)) if len(each.main) == 1 and each.main[0].holds_dates
+    ]
+    if options.date_order or not any(stamps.could_swap(column.sample) for column in columns):
+        return options.date_order
+    dates = list(dict.fromkeys(day for column in columns for day in stamps.numeric_dates(column.texts)))
+    both = np.array([stamps.midnights(dates, day_first, None)[0] for day_first in (False, True)])
+    unread, spans = (
+        np.isnan(both).sum(axis=1),
+        [np.ptp(each[np.isfinite(each)]) if np.isfinite(each).any() else 0 for each in both],
+    )
+    if np.array_equal(both[0], both[1], equal_nan=True):
+        return None
+    fewer = int(unread.argmin())
+    # One impossible date may be a slip, so it decides only if the rest agree.
+    if np.ptp(unread) > 1 or (np.ptp(unread) and spans[fewer] <= 2 * max(spans[1 - fewer], 31 * DAY)):
+        return _ORDERS[fewer]
+    if max(spans) <= 2 * min(spans):
+        doubtful = dates[int(np.argmax(both[0] != both[1]))]
+        row = next((row for row, text in enumerate(columns[0].texts) if doubtful in text), 0)
+        raise table.error(f"{doubtful!r} could be day-first or month-first. Set {{date_order}} to one of those", row)
+    table.note(f"dates were read {_ORDERS[int(np.argmin(spans))]}, since the other way leaves long holes")
+    return _ORDERS[int(np.argmin(spans))]
+
+
+def _offsets(table: Table, written: Written, zone: tzinfo | None, wall: Floats) -> Floats:
+    year = 1970 + int(np.nanmedian(wall) / DAY / 365.25) if np.isfinite(wall).any() else 1970
+    names = [name for name in written.zones if name]
+    offsets = np.array([offset_of(name, names, zone, min(max(year, 1), 9999)) for name in written.zones])
+    unknown = [name for name, offset in zip(written.zones, offsets, strict=True) if name and np.isnan(offset)]
+    if unknown and len(names) > 1 and not zone:
+        row = int(np.argmax(written.zone_of_row == written.zones.index(unknown[0])))
         raise table.error(
-            f"cannot read {texts[furthest][:40]!r} as a time. Correct it, or set {{date_order}} or {{timezone}}",
-            furthest,
+            f"the zone {unknown[0]!r} could mean several. Set {{timezone}} to a name such as 'Europe/Dublin'", row
         )
-    if len(readings) == 2 and readings[True] != readings[False]:
-        days = {order: np.ptp([moment.toordinal() for moment in moments]) for order, moments in readings.items()}
-        if max(days.values()) <= 2 * min(days.values()):
-            raise table.error(f"{texts[0]!r} could be day-first or month-first. Set {{date_order}} to one of those", 0)
-        day_first = bool(days[True] < days[False])
-        table.notes.append(
-            f"dates were read {'day' if day_first else 'month'}-first, since the other way leaves long holes"
-        )
-        return readings[day_first]
-    return next(iter(readings.values()))
+    return offsets[written.zone_of_row]
 
 
-def _seconds(table: Table, moments: list[datetime], zone: tzinfo) -> Floats:
-    """Where the clock goes back, the second pass over an hour is the later one."""
-    falling = moments[-1].replace(tzinfo=None) < moments[0].replace(tzinfo=None)
-    seconds, seen = [], set()
-    for moment in reversed(moments) if falling else moments:
-        placed = moment if moment.tzinfo else moment.replace(tzinfo=zone, fold=int(moment in seen))
-        seen.add(moment)
-        seconds.append((placed - _EPOCH).total_seconds())
-    return np.array(seconds[::-1] if falling else seconds)
-
-
-def _from_numbers(table: Table, column: Column) -> tuple[Floats, bool]:
-    """Seconds, and whether they are a local clock's."""
-    values = table.numbers(column, comma_is_decimal=True)
-    if np.isnan(values).any():
-        raise table.error(f"{column} has no time here", int(np.isnan(values).argmax()))
-    for low, high, scale in ((1e8, 5e9, 1.0), (3e11, 5e12, 1e-3)):
-        if low < values.min() and values.max() < high:
-            return values * scale, False
+def _from_numbers(table: Table, column: Column) -> tuple[Floats, str]:
+    """Seconds, and whether they count in "utc", on the "wall" or as "elapsed" time."""
+    values = table.readings(column, comma_is_decimal=True)[0]
+    if np.isnan(values).all():
+        raise table.error(f"{column} holds no times. Pick another with {{time_column}}")
+    least, most = np.nanmin(values), np.nanmax(values)
+    for low, high, scale in ((1e8, 5e9, 1.0), (3e11, 5e12, 1e-3), (3e14, 5e15, 1e-6), (3e17, 5e18, 1e-9)):
+        if low < least and most < high:
+            return values * scale, "utc"
     for pattern, scale in _ELAPSED.items():
-        if column.matches(pattern) and np.abs(values).max() * scale < 5e9:
-            return values * scale, False
-    if 25_569 < values.min() and values.max() < 73_000:  # spreadsheet days since 1900, for 1970 to 2099
-        return np.round((values - 25_569) * 1440, 1) * 60, True
+        if column.matches(pattern) and max(-least, most) * scale < 5e9:
+            return values * scale, "elapsed"
+    if _SPREADSHEET_EPOCH < least and most < 73_000:
+        return np.round((values - _SPREADSHEET_EPOCH) * 1440, 1) * 60, "wall"
     raise table.error(f"{column} holds plain numbers. Put their unit (h, min or s) in its header, or use dates")
 
 
-def _counts_from_epoch(table: Table, column: Column) -> bool:
-    """Unix time, or a spreadsheet's days."""
-    values = table.numbers(column, comma_is_decimal=True)
-    steps = np.diff(values)
-    return bool(
-        np.mean(steps > 0) > 0.99
-        and (1e9 < values[0] < 5e12 or (36_000 < values[0] < 73_000 and np.median(steps) <= 1))
+def _time_of_day(texts: list[str]) -> tuple[Floats, Written]:
+    """A spreadsheet writes 24:00 as a date in 1900."""
+    written = stamps.read_written(texts)
+    later = np.array([bool(re.fullmatch(r"1900-01-01|0?1[./]0?1[./]1900|1 day", text)) for text in written.dates])
+    later = later[written.date_of_row]
+    return written.clock + DAY * (later & (later.mean() < 0.5)), written
+
+
+class _Reading(NamedTuple):
+    wall: Floats
+    offset: Floats
+    ends: list[str] | None  # of spans, still as text
+    length: float | None = None
+    side: str | None = None
+    kind: str = "wall"
+
+
+def _read_main(table: Table, when: When, texts: list[str], options: FileReference, zone: tzinfo | None) -> _Reading:
+    """A column of stamps, or of dates that a clock will complete."""
+    starts, ends = stamps.split_spans(texts) or (texts, None)
+    if when.clock:  # a date may stand only on the first row of its day
+        written_at = np.maximum.accumulate([row if text else 0 for row, text in enumerate(starts)])
+        starts = [starts[row] for row in written_at.tolist()]
+    if is_clock(when.main[0]):
+        clock, written = _time_of_day(starts)
+        known = np.flatnonzero(np.isfinite(clock))
+        if 2 * np.count_nonzero(np.diff(clock[known]) < 0) < known.size:  # it comes round again each day
+            clock[known[1:]] += DAY * np.cumsum(np.diff(clock[known]) < -DAY / 2)
+        days, year = np.zeros(len(written.dates)), None
+    else:
+        written = stamps.read_written(starts)
+        named = re.match(r"\d{4}(?=-)", getattr(options, "start", None) or "")
+        clock, day_first = written.clock, options.date_order == "day-first"
+        days, year = stamps.midnights(written.dates, day_first, int(named[0]) if named else None)
+    if year:
+        table.note(f"the dates have no year, and are taken to start in {year}")
+    wall = days[written.date_of_row] + clock
+    offset = _offsets(table, written, zone, wall)
+    if year and zone and not getattr(options, "start", None):
+        table.note("with no year the clock changes are unknown, so the time zone is not used")
+        offset[:] = 0
+    side = "end" if (written.clock == DAY).any() and not (written.clock == 0).any() else None
+    return _Reading(wall, offset, ends, side=side)
+
+
+def _read(table: Table, when: When, options: FileReference, zone: tzinfo | None) -> _Reading:
+    first = when.main[0]
+    if len(when.main) > 1:
+        mark, order = (
+            ("-", options) if len(when.main) == 3 else ("/", options.model_copy(update={"date_order": "month-first"}))
+        )
+        texts = [mark.join(parts) for parts in zip(*(column.texts for column in when.main), strict=True)]
+        reading = _read_main(table, when, texts, order, zone)
+    elif first.holds_numbers and not holds_compact_dates(first):
+        seconds, kind = _from_numbers(table, first)
+        reading = _Reading(seconds, np.full(seconds.size, np.nan if kind == "wall" else 0.0), None, kind=kind)
+    else:
+        reading = _read_main(table, when, first.texts, options, zone)
+    if when.clock and is_clock(when.clock):
+        starts, ends = stamps.split_spans(when.clock.texts) or (when.clock.texts, None)
+        clock, written = _time_of_day(starts)
+        side = "end" if (clock == DAY).any() and not (clock == 0).any() else None
+        reading = _Reading(reading.wall + clock, _offsets(table, written, zone, reading.wall), ends, side=side)
+    elif when.clock:
+        wall, offset, length, side = numbered_times(table, when, reading.wall, zone)
+        reading = _Reading(wall, offset, None, length, side)
+    if when.zone:
+        names, zone_of_row = stamps.distinct(text.replace(" ", "").upper() for text in when.zone.texts)
+        named = _offsets(table, Written([], zone_of_row, reading.wall, names, zone_of_row), zone, reading.wall)
+        reading = reading._replace(offset=np.where(np.isnan(reading.offset), named, reading.offset))
+    return reading
+
+
+def _lengths(table: Table, when: When, start: _Reading, options: FileReference, zone: tzinfo | None) -> Floats | None:
+    end = When([Column(0, "", start.ends)]) if start.ends else when.end
+    if end is None:
+        return None if start.length is None else np.full(start.wall.size, start.length)
+    if not end.main or is_clock(end.main[0]):
+        lengths = (_time_of_day((end.clock or end.main[0]).texts)[0] - start.wall - 1) % DAY + 1
+    else:
+        finish = _read(table, end, options, zone)
+        lengths = finish.wall - start.wall - np.nan_to_num(finish.offset - start.offset)
+    lengths = np.where(np.isfinite(lengths), lengths, np.nanmedian(np.append(lengths, 0)))
+    usual = np.median(lengths)
+    # Some end an interval on its last day, minute or second, as in 00:00 to 00:14.
+    if usual == 0 or (not when.clock and usual > DAY and not np.isin((start.wall + lengths)[:1], start.wall).any()):
+        return lengths + DAY
+    return lengths + (1 if usual % 60 == 59 else 60 if usual % 300 == 240 else 0)
+
+
+def read_wall_times(table: Table, when: When, options: FileReference) -> WallTimes:
+    zone, options = (
+        _zone(table, when, options),
+        options.model_copy(update={"date_order": _date_order(table, when, options)}),
     )
+    reading = _read(table, when, options, zone)
+    offset, length = reading.offset, _lengths(table, when, reading, options, zone)
+    if re.search(r"\butc\b(?! \d)", when.words):
+        offset = np.nan_to_num(offset, posinf=np.inf)
+    wall = np.where(np.isinf(offset) | ~(np.abs(reading.wall) < 1e10), np.nan, reading.wall)
+    side = "end" if re.search(END, when.words) and not re.search(START, when.words) else reading.side
+    return WallTimes(wall, offset, length, "start" if length is not None else side, zone, reading.kind != "elapsed")
 
 
-def time_columns(table: Table, options: FileReference) -> list[Column]:
-    """One column, a date column and a clock column, or none."""
-    clocks = [
-        column
-        for column in table.columns
-        if column.holds_dates and _CLOCK.fullmatch(column.texts[0]) and ":" in column.texts[0]
-    ]
-    dates = [column for column in table.columns if column.holds_dates and column not in clocks]
-    if options.time_column is not None:
-        found = [table.pick(options.time_column, "time_column")]
-    else:
-        found = dates or clocks or [column for column in table.numeric if column.matches(_TIME)]
-        if not found and len(table.numeric) > 1:
-            found = [column for column in table.numeric if _counts_from_epoch(table, column)]
-        starts = [column for column in found if column.matches(r"start|from|begin|\bvon\b")]
-        found = starts if len(found) == 2 and len(starts) == 1 else found
-        if len(found) > 1:
-            raise table.error(f"several columns could be the time: {listed(found)}. Pick one with {{time_column}}")
-    if (
-        found
-        and found[0] in dates
-        and clocks
-        and all(":" not in text or text.endswith(" 00:00:00") for text in found[0].texts)
-    ):
-        return [found[0], clocks[0]]
-    return found
+def _end_of_day(wall: Floats, usual: float) -> tuple[Floats, bool]:
+    """Some write a day's 24:00 as its own 00:00, or as 23:59."""
+    last = np.append(False, np.diff(wall) == usual - DAY) & (wall % DAY == 0) & (usual < DAY / 2)
+    last &= np.append(np.diff(wall) == usual + DAY, True)
+    nearly = (wall % DAY >= DAY - 60) & ((wall % 300 == 0) | (wall % DAY >= DAY - 60)).all() & (usual >= 300)
+    return np.where(nearly, np.ceil(wall / DAY) * DAY, wall + DAY * last), bool(last.any() or nearly.any())
 
 
-def read_times(table: Table, columns: list[Column], options: FileReference) -> Times:
-    """Each row's time in seconds since 1970, and the zone in which to show times to the user."""
-    try:
-        zone: tzinfo = zoneinfo.ZoneInfo(options.timezone) if options.timezone else UTC
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise table.error(f"{{timezone}} {options.timezone!r} is unknown; use a name such as 'Europe/Berlin'") from None
-    if columns[0].holds_numbers:
-        seconds, local = _from_numbers(table, columns[0])
-        if not local:
-            return Times(seconds, zone, columns)
-        moments = [datetime(1970, 1, 1) + timedelta(seconds=value) for value in seconds]
-    else:
-        texts = columns[0].texts
-        if len(columns) == 2:
-            texts = [
-                f"{date.removesuffix(' 00:00:00')} {clock}" for date, clock in zip(texts, columns[1].texts, strict=True)
-            ]
-        for row, text in enumerate(texts):
-            if not entries.is_date(text):
-                raise table.error(
-                    f"{text[:40]!r} in {columns[0]} is not a date and time; correct or delete the row", row
-                )
-        moments = _parse_all(table, texts, options)
-    stamped = [moment.tzinfo is not None for moment in moments]
-    if not options.timezone and any(stamped):
-        if not all(stamped):
-            raise table.error(
-                "some times name their zone and some do not. Set {timezone} for those", stamped.index(False)
-            )
-        zone = min(moments).tzinfo or UTC
-    return Times(_seconds(table, moments, zone), zone, columns)
+def place(table: Table, times: WallTimes, rows: Integers) -> Times:
+    """The rows of one series. Its stamps may show the clock at their own moment, or at the start of their interval."""
+    order = slice(None, None, -1 if np.sum(np.sign(np.diff(times.wall[rows]))) < 0 else 1)
+    wall, given, side = times.wall[rows][order], times.offset[rows][order], times.side
+    usual = float(np.median(np.abs(np.diff(wall)))) if wall.size > 1 else 0.0
+    if times.length is None and times.dated:
+        wall, moved = _end_of_day(wall, usual)
+        side = side or ("end" if moved else None)
+    missing, offsets, skipped = np.isnan(given), np.nan_to_num(given), np.zeros(wall.size, bool)
+    if times.zone and missing.any():
+        ways = []
+        for early in (0.0, usual) if times.length is None and 0 < usual <= 3600 else (0.0,):
+            offsets[missing], skipped[missing] = local_offsets(wall[missing] - early, times.zone)
+            uneven = np.count_nonzero(np.diff(np.sort((wall - offsets)[~skipped])) != usual) + skipped.sum()
+            ways.append((uneven, early, offsets.copy(), skipped.copy()))
+        _, early, offsets, skipped = (
+            ways[-1] if ways[-1][0] < ways[0][0] and (side == "end" or not ways[-1][0]) else ways[0]
+        )
+        side = "end" if early else side
+    elif missing.any() and not missing.all():
+        raise table.error(
+            "some times name their zone and some do not. Set {timezone} for those", rows[order][missing.argmax()]
+        )
+    seconds = wall - offsets
+    rising = np.argsort(seconds, kind="stable")
+    changes = rising[np.diff(offsets[rising], prepend=np.nan) != 0]
+    zone = times.zone if times.dated else UTC
+    return Times(seconds[order], Clock(zone, seconds[changes], offsets[changes], times.dated), skipped[order], side)
+
+
+def unreadable(when: When, row: int, options: FileReference) -> str:
+    text = " ".join(column.texts[row] for column in (*when.main, *filter(None, [when.clock]))).strip()
+    order = f", or check {{date_order}}, which is {options.date_order}" if options.date_order else ""
+    return f"cannot read {text[:50]!r} in {when.main[0]} as a time. Correct or delete the row{order}"
+
+
+def every_time(table: Table, when: When, options: FileReference) -> Floats:
+    """Each row's seconds since 1970, where every row must have a time."""
+    times = read_wall_times(table, when, options)
+    if np.isnan(times.wall).any():
+        row = int(np.isnan(times.wall).argmax())
+        raise table.error(unreadable(when, row, options), row)
+    return place(table, times, np.arange(times.wall.size)).seconds

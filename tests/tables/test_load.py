@@ -102,7 +102,6 @@ def test_short_gaps_are_filled_and_long_ones_in_the_window_refused(tmp_path):
         (rows("{t},{v},{v}", "time,hall kW,office kW"), "'hall kW'.*'office kW'.*reference.column"),
         (rows("{t},{v}", "time,PV (kW)"), "no column of loads"),
         (rows("{t};{v:,.0f}", "time;kW"), "reference.decimal"),
-        (rows("{t},{v}", "time,kWh", values=KW.cumsum().round()), "register"),
         (rows("{t},{v}", times=HOURS[:60], values=KW[:60]), "does not cover"),
         (rows("{t},{v}").replace("2024-03-05 03", "2024-13-05 03"), "line 5"),
         ("time,kW\n01/02/2024,1\n02/01/2024,2\n", "reference.date_order"),

@@ -130,7 +130,7 @@ def test_what_is_no_ocv_curve_is_refused(tmp_path, content, message):
 
 
 def test_the_size_limit(tmp_path):
-    with pytest.raises(InputError, match="limit of 50 MB"):
+    with pytest.raises(InputError, match="limit of 400 MB"):
         read(tmp_path, b"0" * (table_rows.LIMIT_MB * 1_000_000 + 1))
 
 
@@ -168,3 +168,18 @@ def test_real_tables(cli, shared, name, options, voltages):
 def test_real_files_of_other_things_are_refused(cli, shared):
     for path in [*shared.glob("data/ocv/NOT_OCV*"), *shared.glob("data/load/*")]:
         assert "not an OCV curve" in cli("ocv", path, code=2).output
+
+
+def test_a_slow_test_whose_current_jitters_has_two_branches(tmp_path):
+    random, soc = np.random.default_rng(0), np.linspace(0, 1, 300)
+    charge = [f"{100 + random.normal(0, 0.3):.3f},{3.22 + x:.4f},{2000 * x:.1f}" for x in soc]
+    rest = [f"{random.normal(0, 0.01):.3f},{4.21 - x / 100:.4f},2000" for x in soc[::30]]
+    discharge = [f"{-100 + random.normal(0, 0.3):.3f},{4.18 - x:.4f},{2000 * x:.1f}" for x in soc]
+    points = read(tmp_path, "\n".join(["I/mA,Ecell/V,Capacity/mA.h", *charge, *rest, *discharge]), branch="mean")
+    np.testing.assert_allclose(points.voltage, 3.2 + points.soc, atol=2e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_column_of_zeros_is_no_candidate(tmp_path):
+    points = read(tmp_path, table("Voltage (V),Charge Capacity (Ah),Discharge Capacity (Ah)\n", "{v},0,{ah:.3f}"))
+    np.testing.assert_allclose([points.soc, points.voltage], [SOC, VOLTS], atol=1e-9)

@@ -1,0 +1,160 @@
+"""Reads written dates and times, a column at a time.
+
+Libraries refuse 24:00, read GMT+0200 backwards or need one format for a whole column, so the clock is read here and
+only dates with month names go to dateutil. Each distinct date and hour is read once, however many rows share it.
+"""
+
+import contextlib
+import re
+from collections.abc import Hashable, Iterable
+from datetime import date, datetime
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from dateutil import parser
+
+from fastbms.arrays import Floats, Integers
+from fastbms.tables import entries
+
+DAY = 86_400
+_Key = TypeVar("_Key", bound=Hashable)
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?![\d:])")
+_YEARLESS_DATE = re.compile(r"(\d{1,2})[-/.](\d{1,2})\.?")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d):?(\d\d)?:?(\d\d)?(.*))?")
+_CLOCK = re.compile(
+    r"(\d{1,2})(?:[:.h](\d\d))?(?:[:.](\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\b\.?|uhr\b|h\b)? ?"
+    r"\(?([a-z]{0,5} ?(?:[+-]\d\d?:?(?:\d\d)?)?)\)?\*?(?: \([a-z ]+\))?(?: (\d{4}))?",
+    re.IGNORECASE,
+)
+_MINUTES = re.compile(r"([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?(?![\d:])(.*)")
+_SPAN_MARKS = (" - ", " \u2013 ", " \u2014 ", " to ", " bis ", "\u2013", "--", "~", "/", "-")
+_EPOCH = date(1970, 1, 1).toordinal()
+
+
+class _Months(parser.parserinfo):
+    MONTHS = [  # noqa: RUF012
+        (*names, *more.split()) for names, more in zip(parser.parserinfo.MONTHS, entries.OTHER_MONTHS, strict=True)
+    ]
+
+
+class Written(NamedTuple):
+    """A column of stamps, in parts. A row that cannot be read has a NaN clock."""
+
+    dates: list[str]  # distinct; empty where a stamp is only a clock
+    date_of_row: Integers
+    clock: Floats  # seconds since midnight, up to 24:00
+    zones: list[str]  # distinct, in capitals
+    zone_of_row: Integers
+
+
+def distinct(keys: Iterable[_Key]) -> tuple[list[_Key], Integers]:
+    """The different keys, and each key's place among them."""
+    places: dict[_Key, int] = {}
+    codes = np.array([places.setdefault(key, len(places)) for key in keys], np.int64)
+    return list(places), codes
+
+
+def _parts(text: str) -> tuple[str, float, str]:
+    """The date as written, the clock and the zone."""
+    if compact := _COMPACT.fullmatch(text):
+        text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or "")
+    if numeric := _NUMERIC_DATE.match(text):
+        day, rest = numeric[0], text[numeric.end() :].lstrip(" ,T_-")
+    elif found := re.search(r"(?<![\d:])\d{1,2}(?::\d\d| ?[ap]m\b)", text, re.IGNORECASE):
+        day, rest = text[: found.start()].removesuffix(" at ").strip(" ,-"), text[found.start() :]
+    else:
+        day, rest = text, ""
+    clock = _CLOCK.fullmatch(rest or "0")
+    if not text or clock is None or int(clock[1]) > (12 if clock[4] else 24) or int(clock[2] or 0) > 59:
+        return "", np.nan, ""
+    hour, minute, second, half, zone, year = clock.groups("")
+    hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
+    seconds = 3600 * hours + 60 * int(minute or 0) + float(second.replace(",", ".") or 0)
+    return f"{day} {year}".strip(), seconds, zone.replace(" ", "").upper()
+
+
+def _after_hour(tail: str) -> tuple[float, str]:
+    """The seconds past the hour, and how that hour's own stamp would end."""
+    if not (parts := _MINUTES.fullmatch(tail)):
+        return 0.0, tail and f":{tail}"
+    return 60 * int(parts[1]) + float((parts[2] or "0").replace(",", ".")), f":00{parts[3]}"
+
+
+def read_written(texts: list[str]) -> Written:
+    cut = [text.find(":") % (len(text) + 1) for text in texts]
+    heads, head_of_row = distinct(text[:at] for text, at in zip(texts, cut, strict=True))
+    tails, tail_of_row = distinct(text[at + 1 :] for text, at in zip(texts, cut, strict=True))
+    past_hour, endings = zip(*map(_after_hour, tails), strict=True)
+    ends, end_of_tail = distinct(endings)
+    hours, hour_of_row = np.unique(head_of_row * len(ends) + end_of_tail[tail_of_row], return_inverse=True)
+    days, clocks, names = zip(
+        *(_parts(heads[each // len(ends)] + ends[each % len(ends)]) for each in hours.tolist()), strict=True
+    )
+    (dates, date_of_hour), (zones, zone_of_hour) = distinct(days), distinct(names)
+    clock = np.array(clocks)[hour_of_row] + np.array(past_hour)[tail_of_row]
+    return Written(dates, date_of_hour[hour_of_row], clock, zones, zone_of_hour[hour_of_row])
+
+
+def _calendar(text: str, day_first: bool) -> tuple[int, int, int]:
+    """The year, which is 0 if it has none, the month and the day."""
+    if numeric := _NUMERIC_DATE.fullmatch(text):
+        first, second, third = int(numeric[1]), int(numeric[3]), int(numeric[4])
+        if len(numeric[1]) == 4:
+            return first, second, third
+        year = third if third > 99 else third + (2000 if third < 70 else 1900)
+        return (year, second, first) if day_first else (year, first, second)
+    if yearless := _YEARLESS_DATE.fullmatch(text):
+        return 0, int(yearless[1 + day_first]), int(yearless[2 - day_first])
+    if not entries.is_date(text):
+        raise ValueError(text)
+    found = parser.parse(text, _Months(), default=datetime(4, 1, 1), ignoretz=True)
+    return found.year * (found.year != 4), found.month, found.day
+
+
+def could_swap(dates: list[str]) -> bool:
+    """Whether day and month are both numbers, with no year before them."""
+    return any(re.match(r"\d{1,2}[-/.] ?\d", text) for text in dates)
+
+
+def numeric_dates(texts: list[str]) -> list[str]:
+    """The distinct ones among these stamps, and at the ends of the last spans."""
+    pattern = re.compile(r"(?<![\d:.])\d{1,2}([-/.]) ?\d{1,2}(?:\1 ?\d{2,4}(?![\d:])|\.?(?= +\d|$))")
+    heads = dict.fromkeys([*(text.partition(":")[0] for text in texts), *texts[:3], *texts[-3:]])
+    return list(dict.fromkeys(found[0] for head in heads for found in pattern.finditer(head)))
+
+
+def midnights(dates: list[str], day_first: bool, year: int | None) -> tuple[Floats, int | None]:
+    """Seconds since 1970, or NaN. Dates with no year go on from `year`, which comes back; or from one that suits."""
+    parts, seconds = [(-1, 0, 0)] * len(dates), np.full(len(dates), np.nan)
+    for index, text in enumerate(dates):
+        with contextlib.suppress(ValueError, OverflowError):
+            parts[index] = _calendar(text, day_first)
+    months = [month for own, month, _ in parts if own == 0]
+    first = year or (2004 - (months[0] > 2) if (0, 2, 29) in parts else 2001)
+    year, before = first, 0
+    for index, (own, month, day) in enumerate(parts):
+        if own == 0:
+            year, before = year + (before - month == 11) - (before > 0 and month - before == 11), month
+        with contextlib.suppress(ValueError):
+            seconds[index] = DAY * (date(own or year, month, day).toordinal() - _EPOCH)
+    return seconds, first if months else None
+
+
+def split_spans(texts: list[str]) -> tuple[list[str], list[str]] | None:
+    """The starts and the ends, if these are spans such as A - B. An offset looks like an end, but hardly varies."""
+    sample = [text for text in texts[:: len(texts) // 50 + 1] + texts[:5] if entries.is_date(text)]
+    for mark in _SPAN_MARKS:
+        for count in (1, 2, 3, 4):
+            sides = [
+                (mark.join(parts[:count]), mark.join(parts[count:])) for parts in (text.split(mark) for text in sample)
+            ]
+            whole = [
+                end
+                for start, end in sides
+                if entries.is_date(start.strip()) and entries.is_date(end.strip()) and (":" in start) == (":" in end)
+                and len(end) <= len(start) + 4 and (":" in start or len(end) > 7)
+            ]  # fmt: skip
+            if 2 * len(whole) > len(sample) and (mark != "-" or len(set(whole)) > 2 or len(sides[0][0]) <= 8):
+                cuts = [text.split(mark, count) for text in texts]
+                return [mark.join(each[:count]).strip() for each in cuts], [each[-1].strip() for each in cuts]
+    return None
