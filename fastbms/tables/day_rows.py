@@ -11,7 +11,8 @@ from fastbms.tables.table import Column, Table, cell_at
 
 _FEWEST_SLOTS = 12
 _SLOT = re.compile(
-    r"([^\d]*?)(\d{1,2}:\d\d(?:.*\d:\d\d)?(?::\d\d)?(?: ?[ap]m)?|\d{1,4}(?: ?- ?\d{1,2})?[ab*x]?)(\D*)", re.I
+    r"([^\d]*?)(\d{1,2}:\d\d(?:.*\d:\d\d)?(?::\d\d)?(?: ?[ap]m)?|\d{1,2} ?[ap]m|\d{1,4}(?: ?- ?\d{1,2})?[ab*x]?)(\D*)",
+    re.I,
 )
 _NOT_SLOT = r"quality|status|flag|total|sum"
 _LABEL = r"^(year|month|day|date|jahr|monat|tag)$|\b(id|meter|channel|register|mpan|nmi|ean|account)\b"
@@ -19,18 +20,24 @@ _LABEL = r"^(year|month|day|date|jahr|monat|tag)$|\b(id|meter|channel|register|m
 
 def _slots(row: Row) -> dict[int, re.Match[str]]:
     """The cells that name the intervals of a day: clocks, or numbers that count up from 0 or 1."""
-    texts = (re.sub(r"^1900-01-01 00:00:00$", "24:00", text) for text in row.cells)
+    texts = (re.sub(r"^1900-01-01 00:00:00$", "24:00", re.sub(r"(?<=:\d\d) (?=\d)", "-", text)) for text in row.cells)
     found = {
         at: slot
         for at, text in enumerate(texts)
         if (slot := _SLOT.fullmatch(text)) and not re.search(_NOT_SLOT, text, re.I)
     }
-    clocks = {at: slot for at, slot in found.items() if ":" in slot[2]}
+    clocks = {at: slot for at, slot in found.items() if re.search(":|m", slot[2], re.I)}
     if len({slot[2] for slot in clocks.values()}) >= _FEWEST_SLOTS:
         return clocks
     numbers = list(dict.fromkeys(int(re.split(r"\D", slot[2])[0]) for slot in found.values()))
     counts = len(numbers) >= 23 and numbers in (list(range(base, base + len(numbers))) for base in (0, 1))
     return found if counts and not any(map(entries.is_date, row.cells[: min(found)])) else {}
+
+
+def _as_clocks(slots: dict[int, re.Match[str]]) -> dict[int, str]:
+    """A last column of 00:00 is the day's end."""
+    texts = {at: re.sub(r"(?i)^(\d+) ?([ap]m)", r"\1:00 \2", slot[2]) for at, slot in slots.items()}
+    return texts | {max(texts): re.sub(r"(?i)^(0?0:00(:00)?|12:00(:00)? ?am)$", "24:00", texts[max(texts)])}
 
 
 def _is_day(text: str) -> bool:
@@ -59,15 +66,16 @@ def _long(content: Rows, path: Path, decimal: str | None, header: Row, slots: di
     for at in range(len(header.cells)):
         own = Column(at + 1, header.cells[at], [cell_at(row, at) for row in data])
         if at not in slots and own.sample and (at < min(slots) or not own.holds_numbers) and not own.matches(_NOT_SLOT):
-            if not own.holds_numbers or own.matches(_LABEL) or _is_day(own.sample[0]) or not by_day:
+            is_serial = re.fullmatch(r"[345]\d{4}([.,]0*)?", own.sample[0]) and len(set(own.sample)) > 1
+            if not own.holds_numbers or own.matches(_LABEL) or _is_day(own.sample[0]) or not by_day or is_serial:
                 columns.append(Column(at + 1, own.name, [cell_at(row, at) for row, _ in pairs]))
-    first, wording = min(slots), re.sub(r"[\d:]+|\b[ap]m\b|-", " ", header.cells[min(slots)]).strip()
+    first, wording = min(slots), re.sub(r"(?i)[\d:]+|\b[ap]m\b|-", " ", header.cells[min(slots)]).strip()
     name = ("date", "hour ending" if re.match(r"he\b|hour end", wording, re.I) else "time")[by_day]
     columns.append(Column(first + 1, name, [slots[at] for _, at in pairs]))
     columns.append(Column(first + 2, f"load {wording}".strip(), [cell_at(row, at) for row, at in pairs]))
     layout = "a row per day and a column per interval" if by_day else "a column per day and a row per interval"
     title = [" ".join(row.cells) for row in content.rows if row.line < header.line]
-    title += [header.cells[at] for at in range(len(header.cells)) if at not in slots]
+    title += header.cells[:first]
     lines = np.array([row.line for row, _ in pairs], np.int64)
     return Table(path, columns, lines, content.separator, decimal, f"{content.description}, {layout}", [], title)
 
@@ -77,7 +85,7 @@ def day_table(content: Rows, path: Path, decimal: str | None) -> Table | None:
     rows = content.rows
     for header, below in zip(rows[:60], [*rows[1:61], None], strict=False):
         if below and (slots := _slots(header)):
-            return _long(content, path, decimal, header, {at: slot[2] for at, slot in slots.items()}, by_day=True)
+            return _long(content, path, decimal, header, _as_clocks(slots), by_day=True)
         days = {at: text for at, text in enumerate(header.cells) if at and _is_day(text)}
         if below and len(set(days.values())) > 1 and not entries.is_value(header.cells[0]):
             readings = [cell_at(below, at) for at in days]

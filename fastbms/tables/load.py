@@ -1,27 +1,25 @@
 """Reads a load profile or a command from a file: its times, its columns, its rows, and what they add up to."""
 
-import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.settings import CurrentCommand, PeakShaving, PowerCommand, Profile, interval_seconds
-from fastbms.tables import entries, stacks
+from fastbms.settings import CurrentCommand, PeakShaving, PowerCommand, Profile
+from fastbms.tables import stacks
 from fastbms.tables.day_rows import day_table
 from fastbms.tables.load_columns import find_load, pick_several, unit_of
-from fastbms.tables.rows import read_rows
-from fastbms.tables.series import Fault, Readings, Series, combined, series_of
-from fastbms.tables.table import Column, Table, listed, table_of
-from fastbms.tables.time_columns import When, find_times
-from fastbms.tables.timestamps import WallTimes, place, read_wall_times, unreadable
+from fastbms.tables.rows import no_collection, read_rows
+from fastbms.tables.series import AS_REGISTER, MOST_FAULTS, Fault, Readings, Series, combined, series_of
+from fastbms.tables.table import Column, Table, table_of
+from fastbms.tables.time_columns import find_times
+from fastbms.tables.timed_rows import timed_rows, wall_times
+from fastbms.tables.timestamps import WallTimes, place
 from fastbms.tables.zones import Clock
 
 Options = Profile | PeakShaving | PowerCommand | CurrentCommand
-
-_SUMMARY = re.compile(r"total|\bsum|gesamt|totaal|somme|average|\bmean|mittel|\b(max|min)", re.IGNORECASE)
-_MOST_FAULTS = 10_000
 
 
 class Load(NamedTuple):
@@ -34,79 +32,25 @@ class Load(NamedTuple):
     source: str  # which readings, in what unit, and how they lie in time
 
 
-def _wall_times(table: Table, when: When | None, options: Options, step_hours: float | None) -> WallTimes:
-    """Rows with no times of their own follow each other by `interval`. Those of a command are one step each."""
-    times = read_wall_times(table, when, options) if when else None
-    if times and when:
-        known = times.wall[np.isfinite(times.wall)]
-        if not known.size:
-            raise table.error(unreadable(when, 0, options), 0)
-        if (
-            (known % 86_400).any()
-            or not times.dated
-            or known.size < 12 * np.unique(known).size
-            or len(table.columns) > 2
-        ):
-            if options.interval:
-                table.note("{interval} is not used, since the file has its own times")
-            return times
-    if options.interval:
-        seconds = interval_seconds(options.interval)
-    elif not when and options.kind in ("current", "power") and len(table.columns) == 1 and step_hours:
-        seconds = 3600 * step_hours
-        table.note("with no times, each row is taken as one step")
-    else:
-        problem = "its dates have no time of day" if when else f"found no dates or times among {listed(table.columns)}"
-        other = "" if when or len(table.columns) == 1 else ", or name a column of times with {time_column}"
-        raise table.error(f"{problem}. Set {{interval}} to the time between rows, such as '15 min'{other}")
-    rows = len(table.lines)
-    summaries = np.array([any(_SUMMARY.search(column.texts[row]) for column in table.columns) for row in range(rows)])
-    start = 0.0 if times is None else np.nanmin(times.wall)
-    wall = np.where(summaries, np.nan, start + seconds * (np.cumsum(~summaries) - 1))
-    return WallTimes(wall, np.zeros(rows), np.full(rows, seconds), "start", None, dated=times is not None)
+def _what(options: Options) -> str:
+    return options.kind if options.kind in ("current", "power") else "load"
 
 
-def _timed_rows(table: Table, when: When | None, times: WallTimes, options: Options, faults: list[Fault]) -> Integers:
-    """Totals and stray text are left out. Any other row without a time is a fault between its neighbours."""
-    known, left_out = np.flatnonzero(np.isfinite(times.wall)), []
-    for row in np.flatnonzero(np.isnan(times.wall))[:_MOST_FAULTS].tolist():
-        cells = [column.texts[row] for column in table.columns]
-        stamp = "".join(column.texts[row] for column in (when.columns if when else []))
-        has_value = any(
-            entries.spelled(column.texts[row]) for column in table.numeric if not when or column not in when.columns
-        )
-        at_an_end = not known[0] < row < known[-1]
-        if (
-            when is None
-            or any(map(_SUMMARY.search, cells))
-            or (not re.search(r"\d", stamp) and (at_an_end or not has_value))
-        ):
-            left_out.append(table.lines[row])
-        else:
-            beside = known[(np.searchsorted(known, row) + np.array([-1, 0])).clip(0, known.size - 1)]
-            near, reach = times.wall[beside] - np.nan_to_num(times.offset[beside]), 14 * 3600 * bool(times.zone)
-            faults.append(Fault(near.min() - reach, near.max() + reach, row, unreadable(when, row, options)))
-    if left_out:
-        more = f", as were {len(left_out) - 1:,} more" * (len(left_out) > 1)
-        table.note(f"line {left_out[0]} holds a total or no time, and was left out{more}")
-    return known
-
-
-def _as_list(value: str | list[str] | None) -> list[str]:
-    return [value] if isinstance(value, str) else value or []
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def _parts(
-    table: Table, taken: list[Column], rows: Integers, moments: Floats, options: Options, what: str
+    table: Table, taken: list[Column], rows: Integers, moments: Floats, options: Options
 ) -> list[tuple[float, list[Column], Integers]]:
     """What to add up: a sign, the columns and the rows of each series."""
-    given = options.subtract if isinstance(options.subtract, list) else [options.subtract] * bool(options.subtract)
+    given = _as_list(options.subtract)
     by_rows = [each for each in given if isinstance(each, str) and "=" in each]
     less = [column for each in given if each not in by_rows for column in pick_several(table, each, "subtract")]
     where, names = _as_list(options.where), [each.partition("=")[0].strip() for each in by_rows]
     taken = taken + [table.pick(each.partition("=")[0].strip(), "where") for each in where if "=" in each]
     columns = (
-        [find_load(table, taken + less, what)]
+        [find_load(table, taken + less, _what(options))]
         if options.column is None
         else pick_several(table, options.column, "column")
     )
@@ -134,39 +78,66 @@ def _blanks_as_zero(values: Floats) -> Floats:
     return np.where(np.isnan(values) & (filled > 0), 0.0, values) if take_turns else values
 
 
+def _without_total(table: Table, column: Column, rows: Integers) -> Integers:
+    """A last row that holds the sum of the others may bear a date, or no label at all."""
+    values = table.readings(column)[0][rows] if 6 < rows.size < 100_000 else np.zeros(2)
+    if values[-1] > 3 * np.nanmax(values[:-1], initial=0) and abs(np.nansum(values[:-1]) / values[-1] - 1) < 2e-3:
+        table.note(f"line {table.lines[rows[-1]]} holds the total of the rows above, and was left out")
+        return rows[:-1]
+    return rows
+
+
+def _readings(
+    table: Table, times: WallTimes, columns: list[Column], rows: Integers, options: Options, faults: list[Fault]
+) -> Iterator[Readings]:
+    """Of columns that add up."""
+    rows = _without_total(table, columns[0], rows)
+    placed, read = place(table, times, rows), [table.readings(column) for column in columns]
+    lengths = None if times.length is None else times.length[rows]
+    filled = _blanks_as_zero(np.array([values[rows] for values, _ in read]))
+    for column, values, (_, bad) in zip(columns, filled, read, strict=True):
+        for at in np.flatnonzero(bad[rows])[:MOST_FAULTS]:
+            faults.append(Fault(placed.seconds[at], placed.seconds[at], rows[at], table.not_a_number(column, rows[at])))
+        yield Readings(
+            column, rows, placed, lengths, values, *unit_of(table, column, rows, options.unit, _what(options))
+        )
+
+
+def _table(path: Path, options: Options) -> Table:
+    content = read_rows(path, options.sheet, options.decimal)
+    return day_table(content, path, options.decimal) or table_of(content, path, options.decimal)
+
+
+def _source(options: Options, parts: list[tuple[float, Readings]]) -> str:
+    added, less = (
+        " + ".join(dict.fromkeys(f"{each.column} in {each.unit}" for sign, each in parts if sign == side))
+        for side in (1, -1)
+    )
+    picked = f", in the rows of {' and '.join(_as_list(options.where))}" if options.where else ""
+    less = f", less {' and '.join(map(str, _as_list(options.subtract))) if less == added else less}" if less else ""
+    return f"{_what(options)} from {added}{picked}{less}"
+
+
+@no_collection()
 def read_whole(path: Path, options: Options, step_hours: float | None = None) -> Load:
     """Messages and notes name options in braces, for `option_names` to spell."""
-    content, what = (
-        read_rows(path, options.sheet, options.decimal),
-        options.kind if options.kind in ("current", "power") else "load",
-    )
-    table = day_table(content, path, options.decimal) or table_of(content, path, options.decimal)
-    when, faults = find_times(table, options), list[Fault]()
-    times = _wall_times(table, when, options, step_hours)
-    rows = _timed_rows(table, when, times, options, faults)
-    moments, zoned = times.wall - np.nan_to_num(times.offset), bool(times.zone) or np.isfinite(times.offset[rows]).all()
-    parts, sources, clocks = [], [], []
-    for sign, columns, own in _parts(table, when.columns if when else [], rows, moments, options, what):
-        placed, read = place(table, times, own), [table.readings(column) for column in columns]
-        clocks.append(placed.clock)
-        for column, values, (_, bad) in zip(
-            columns, _blanks_as_zero(np.array([each[0][own] for each in read])), read, strict=True
-        ):
-            for at in np.flatnonzero(bad[own])[:_MOST_FAULTS]:
-                faults.append(
-                    Fault(placed.seconds[at], placed.seconds[at], own[at], table.not_a_number(column, own[at]))
-                )
-            lengths = None if times.length is None else times.length[own]
-            readings = Readings(column, own, placed, lengths, values, *unit_of(table, column, own, options.unit, what))
-            series, how = series_of(table, readings, options.readings, options.stamps, bool(zoned), faults)
-            # An export is taken off whichever sign it is written with.
-            flipped = sign < 0 and np.nanmax(series.means, initial=0) <= 0
-            parts.append((-sign if flipped else sign, series))
-            sources.append((sign, f"{column} in {readings.unit}", how))
-    series = combined(parts)
-    if not np.isfinite(series.means).any():
+    table, faults = _table(path, options), list[Fault]()
+    when = find_times(table, options)
+    times = wall_times(table, when, options, None if _what(options) == "load" else step_hours)
+    rows = timed_rows(table, when, times, options, faults)
+    moments, zoned = times.wall - np.nan_to_num(times.offset), bool(times.zone or np.isfinite(times.offset[rows]).all())
+    parts = [
+        (sign, readings)
+        for sign, columns, own in _parts(table, when.columns if when else [], rows, moments, options)
+        for readings in _readings(table, times, columns, own, options, faults)
+    ]
+    signed, ways = [], list[str]()
+    for sign, readings in sorted(parts, key=lambda part: part[1].stands_still):  # beside a register, it is an idle one
+        kind = options.readings or ("register" if readings.stands_still and AS_REGISTER in ways else None)
+        own, how = series_of(table, readings, kind, options.stamps, zoned, faults)
+        negative = sign < 0 and np.nanmax(own.means, initial=0) <= 0  # an export is taken off, whichever sign it has
+        signed.append((-sign if negative else sign, own))
+        ways.append(how)
+    if not np.isfinite((series := combined(signed)).means).any():
         raise table.error("there is no time at which all that is added up has a reading")
-    added, less = (" + ".join(dict.fromkeys(name for sign, name, _ in sources if sign == side)) for side in (1, -1))
-    picked = f", in the rows of {' and '.join(_as_list(options.where))}" if options.where else ""
-    less = f", less {options.subtract if less == added else less}" if less else ""
-    return Load(table, series, clocks[0], faults, f"{what} from {added}{picked}{less}, {sources[0][2]}")
+    return Load(table, series, parts[0][1].times.clock, faults, f"{_source(options, parts)}, {ways[0]}")

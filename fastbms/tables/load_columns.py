@@ -94,19 +94,23 @@ def find_load(table: Table, taken: list[Column], what: str) -> Column:
 
 
 def _unit_column(table: Table, column: Column) -> Column | None:
-    """The nearest that holds nothing but units, first on the right."""
+    """The nearest that holds nothing but units, first on the right; or else labels that each name one."""
     found = [
         each
         for each in table.columns
         if each.sample and any(units_in(text) for text in each.sample)
         and all(re.fullmatch(r"(?i)[kmg]? ?(w|var?) ?h?|kilowatt.*|watts?|.{0,4}", text) for text in set(each.sample))
     ]  # fmt: skip
+    labels = (each for each in table.columns if each.sample and not each.holds_numbers and len(set(each.sample)) < 10)
+    found = found or [
+        each for each in labels if all(len(units_in(_without_ratings(text))) == 1 for text in each.sample)
+    ]
     return min(found, key=lambda each: (each.number < column.number, abs(each.number - column.number)), default=None)
 
 
-def _title_units(table: Table) -> set[str]:
+def _without_ratings(text: str) -> str:
     """A unit after a number or a slash belongs to a rating or a price, and says nothing of the readings."""
-    return {unit for line in table.title for unit in units_in(re.sub(r"(?i)(\d ?|/ ?|per )[kmg]?wh?\b", "", line))}
+    return re.sub(r"(?i)(\d ?|/ ?|per )[kmg]?wh?\b", "", text)
 
 
 def unit_of(table: Table, column: Column, rows: Integers, given: str | None, what: str) -> tuple[str, Floats | float]:
@@ -118,7 +122,7 @@ def unit_of(table: Table, column: Column, rows: Integers, given: str | None, wha
     stated = {given} if given else units_in(f"{column.name} {column.unit}")
     if not stated and (beside := _unit_column(table, column)):
         names, name_of_row = distinct(beside.texts[row] for row in rows.tolist())
-        units = [next(iter(units_in(name)), "") for name in names]
+        units = [next(iter(units_in(_without_ratings(name))), "") for name in names]
         stated = set(units) - {""}
         if len({unit.endswith("h") for unit in stated}) != 1 or any(
             name and not unit for name, unit in zip(names, units, strict=True)
@@ -131,6 +135,6 @@ def unit_of(table: Table, column: Column, rows: Integers, given: str | None, wha
             _SCALES[(unit or min(stated)).removesuffix("h")] if unit or len(stated) == 1 else np.nan for unit in units
         ]
         return " and ".join(sorted(stated)), np.array(scales)[name_of_row]
-    if len(stated := stated or _title_units(table)) != 1:
+    if len(stated := stated or units_in(" ; ".join(map(_without_ratings, table.title)))) != 1:
         raise table.error(f"the file does not give the unit of {column}. Set {{unit}} to W, kW, MW, Wh, kWh or MWh")
     return min(stated), _SCALES[min(stated).removesuffix("h")]

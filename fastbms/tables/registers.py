@@ -36,6 +36,11 @@ def _glitches(values: Floats) -> Flags:
     return wrong
 
 
+def _rollover(values: Floats) -> Floats:
+    """The next count at which a meter would run out of digits."""
+    return _ROLLOVERS[np.searchsorted(_ROLLOVERS, values, "right").clip(0, _ROLLOVERS.size - 1)]
+
+
 def _only_rising(column: Column, rises: int, high: bool, readings: int) -> bool | None:
     hinted = column.matches(_HINTED)
     if column.matches(NAMED) or (high and (rises > 2 or hinted)) or rises >= (3 if hinted else 8):
@@ -53,16 +58,19 @@ def is_register(column: Column, wall: Floats, values: Floats) -> bool | None:
         wall, values, steps = wall[kept], values[kept], np.diff(values[kept])
     rises, falls, hinted = steps[steps > 0], np.flatnonzero(steps < 0), column.matches(_HINTED)
     if not rises.size:
-        return None if column.matches(NAMED) and values.min() > 0 else False
+        return None if values.min() > (0 if column.matches(NAMED) else 100 if hinted else np.inf) else False
     far = 50 * np.quantile(rises, 0.9)  # a load is seldom so far above its own changes
     high = bool(np.median(values) > far)
     if not falls.size:
         return _only_rising(column, rises.size, high, values.size)
     resets, interval = (values[falls + 1] < 0.5 * values[falls]).all(), np.median(np.diff(wall))
+    rolls_over = (_rollover(values[falls]) - values[falls] <= rises.max()).all() and values[
+        falls
+    ].min() > 20 * rises.mean()
     daily = (wall[falls + 1] % DAY <= interval).all() and interval < DAY / 4
     if column.matches(NAMED) and (high or falls.size <= 0.5 * rises.size):
         return True
-    if falls.size <= 0.2 * rises.size and (high or (resets and (hinted or values[falls].min() > far))):
+    if falls.size <= 0.2 * rises.size and (high or (resets and (hinted or values[falls].min() > far or rolls_over))):
         return True
     if resets and rises.size >= max(2.9 * falls.size, 6):
         return True if daily else None
@@ -82,8 +90,11 @@ def _spread(seconds: Floats, energy: Floats, notes: list[str], unit: str) -> Flo
     moves = energy[energy > 0]
     if not moves.size or np.mean(energy == 0) < 0.2 or np.mean(moves < 1.5 * moves.min()) < 0.5:
         return energy
+    powers, multiples = np.log10(moves.min()), moves / moves.min()
+    if abs(powers - round(powers)) > 1e-4 or np.abs(multiples - multiples.round()).max() > 1e-3:
+        return energy
     digit = f"its last digit is {moves.min():.3g} {unit}"
-    if np.mean(moves < 1.5 * moves.min()) < 0.9:
+    if np.mean(multiples < 1.5) < 0.9 or np.count_nonzero((energy[1:] > 0) & (energy[:-1] > 0)) > 0.3 * moves.size:
         notes.append(f"warning: {digit}, so each interval's energy may be off by that much")
         return energy
     notes.append(f"warning: {digit}, so each move is spread over the time since the last, and short peaks are lost")
@@ -110,8 +121,8 @@ def difference(seconds: Floats, wall: Floats, values: Floats, unit: str, on_chan
         else fresh
     )
     for at in np.flatnonzero(fresh | jumps):
-        top = _ROLLOVERS[min(np.searchsorted(_ROLLOVERS, values[at], "right"), _ROLLOVERS.size - 1)]
-        if fresh[at] and 0 < top - values[at] + values[at + 1] <= 3 * largest and top > 100 * largest:
+        top = _rollover(values[at])
+        if fresh[at] and 0 < top - values[at] + values[at + 1] <= 3 * largest and top > 20 * largest:
             kind, energy[at] = 0, top - values[at] + values[at + 1]
         elif fresh[at]:  # what it counted between its last reading and the fresh start is lost
             on_time = wall[at] % (DAY if seconds[at + 1] - seconds[at] >= 3600 else 3600) == 0

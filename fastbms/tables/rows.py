@@ -25,7 +25,7 @@ _XLSX_START, _XLS_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|NV|DIV|VALUE|REF|NUM|NAME)+|//|%(?=[ \w]))\s*")
 _RULE = re.compile(r"(?:[-=_*~+:#\u2500-\u257f]{3,}|[-+=:| ]*)")
-_HEAD_LINES, _TAIL_LINES = 3000, 300
+_HEAD_LINES, _TAIL_LINES, _CHUNK_LINES = 3000, 300, 30_000
 _OTHER_FORMATS = {
     rb"(?i)\W*100,NEM1[23]": "an Australian NEM12 or NEM13 meter data file",
     rb"(?s)\W*<\?xml.*espi": "Green Button XML",
@@ -83,13 +83,7 @@ def split_lines(lines: list[str], separator: str) -> Iterator[tuple[int, list[st
                     (more for more in (1, 2, 3) if "".join(lines[index + more : index + more + 1]).count('"') % 2), 0
                 )
             text = " ".join(lines[index : index + span])
-            quoted = '"' in text
-            yield (
-                index + 1,
-                next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-                if quoted
-                else text.split(separator),
-            )
+            yield index + 1, _entries(text, separator)
             index += span
 
 
@@ -117,9 +111,19 @@ def text_rows(lines: list[str], encoding: str, decimal: str | None, path: Path) 
 
 
 def _cleaned(texts: list[str]) -> list[str]:
+    """Where entries repeat, they also come to share their memory."""
+    if len(set(texts[-5000:])) < 2500:
+        known = {text: clean(text) for text in set(texts)}
+        return list(map(known.__getitem__, texts))
     joined = "\n".join(["", *texts, ""])
     is_clean = joined.isascii() and not any(mark in joined for mark in ("\n ", " \n", "'", '"', "\t"))
     return texts if is_clean else list(map(clean, texts))
+
+
+def _entries(line: str, separator: str) -> list[str]:
+    return (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
+    )
 
 
 def _take_bulk(lines: list[str], separator: str) -> Bulk | None:
@@ -127,26 +131,27 @@ def _take_bulk(lines: list[str], separator: str) -> Bulk | None:
     middle = lines[_HEAD_LINES : len(lines) - _TAIL_LINES]
     if len(middle) < _HEAD_LINES or separator in ("", " "):
         return None
-    marks, quotes = (np.array([line.count(mark) for line in middle]) for mark in (separator, '"'))
-    starts = np.array([line.lstrip(separator + " \"'")[:1] for line in middle], "U1")
-    plain = (marks == np.bincount(marks).argmax()) & np.strings.isalnum(starts)
+    marks, quotes = (np.fromiter(map(str.count, middle, itertools.repeat(mark)), np.int64) for mark in (separator, '"'))
     if (quotes % 2).any():  # a cell may run over several lines
         return None
-    headers = {line for line in lines[:200] if not any(map(is_value, line.split(separator)))}
-    plain &= np.array([line not in headers for line in middle])
-    chosen, width = list(itertools.compress(middle, plain.tolist())), int(np.bincount(marks).argmax()) + 1
-    if quotes.any():
-        cells = list(csv.reader(chosen, delimiter=separator, skipinitialspace=True))
-        if not cells or len(set(map(len, cells))) > 1:
-            return None
-        flat, width = list(itertools.chain.from_iterable(cells)), len(cells[0])
-    else:
-        flat = separator.join(chosen).split(separator)
-    return (
-        Bulk(np.flatnonzero(plain) + _HEAD_LINES + 1, [_cleaned(flat[at::width]) for at in range(width)])
-        if chosen
-        else None
+    starts, width = np.array(middle, "U2").view("U1").reshape(-1, 2), int(np.bincount(marks).argmax()) + 1
+    plain = (marks == width - 1) & np.strings.isalnum(
+        np.where(np.isin(starts[:, 0], ('"', " ", separator)), *starts.T[::-1])
     )
+    for header in {
+        line for line in lines[:200] if line and not any(is_value(clean(each)) for each in line.split(separator))
+    }:
+        alike = np.flatnonzero(plain & (starts[:, 0] == header[0]) & (starts[:, 1] == header[1:2]))
+        plain[[at for at in alike.tolist() if middle[at] == header]] = False
+    chosen = list(itertools.compress(middle, plain.tolist()))
+    columns: list[list[str]] = [[] for _ in _entries("".join(chosen[:1]), separator)]
+    for first in range(0, len(chosen), _CHUNK_LINES):
+        chunk = chosen[first : first + _CHUNK_LINES]
+        if len(flat := _entries(separator.join(chunk), separator)) != len(columns) * len(chunk):
+            return None
+        for at, column in enumerate(columns):
+            column += _cleaned(flat[at :: len(columns)])
+    return Bulk(np.flatnonzero(plain) + _HEAD_LINES + 1, columns) if chosen else None
 
 
 def _is_empty(cells: list[str]) -> bool:
@@ -226,7 +231,7 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
 
 
 @contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
+def no_collection() -> Iterator[None]:
     """Python would look for cycles among millions of new cells, again and again."""
     was_on = gc.isenabled()
     gc.disable()
@@ -237,7 +242,6 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-@_no_collection()
 def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
     content = read_bytes(path, LIMIT_MB)
     for start, name in _OTHER_FORMATS.items():
@@ -248,7 +252,9 @@ def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
     if content.startswith(_XLS_START):
         raise InputError(f"{path}: this is an old .xls or a protected workbook; save it as .xlsx or CSV")
     text, encoding = decode(content, path)
-    return text_rows(text.split("\n"), encoding, decimal, path)
+    lines = text.split("\n")
+    del content, text
+    return text_rows(lines, encoding, decimal, path)
 
 
 def is_workbook(path: Path) -> bool:

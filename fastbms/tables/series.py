@@ -11,6 +11,7 @@ from fastbms.tables.table import Column, Table
 from fastbms.tables.timestamps import Times
 from fastbms.tables.zones import Clock, could_be_clock_change
 
+AS_REGISTER, MOST_FAULTS = "as a register", 10_000
 _LOGGED = r"last (changed|updated)|entity id"
 
 
@@ -41,6 +42,10 @@ class Readings(NamedTuple):
     unit: str
     scale: Floats | float  # to kW, kWh or A
 
+    @property
+    def stands_still(self) -> bool:
+        return self.unit.endswith("h") and np.nanmin(self.values, initial=np.inf) == np.nanmax(self.values, initial=0)
+
 
 def _repeat_fault(table: Table, clock: Clock, zoned: bool, seconds: float, skipped: bool, rows: Integers) -> Fault:
     other = f"{clock.spell(seconds)} is also on line {table.lines[rows[0]]}, with another value"
@@ -63,7 +68,7 @@ def _in_order(table: Table, readings: Readings, zoned: bool, faults: list[Fault]
     differs = (values[later] != values[earlier]) & np.isfinite(values[later])
     if any(column.matches(_LOGGED) for column in table.columns):  # two changes within one tick of its clock
         return np.delete(order, repeated - 1 + np.isnan(values[later]))
-    for one, other in list(zip(earlier[differs], later[differs], strict=True))[:10_000]:
+    for one, other in list(zip(earlier[differs], later[differs], strict=True))[:MOST_FAULTS]:
         faults.append(
             _repeat_fault(
                 table, clock, zoned, seconds[other], bool(skipped[[one, other]].any()), readings.rows[[one, other]]
@@ -125,18 +130,19 @@ def _kind(table: Table, readings: Readings, seconds: Floats, wall: Floats, value
                 f"{column} could be a meter's running count or each interval's energy. "
                 "Set {readings} to register or intervals"
             )
+        if readings.stands_still and values[known][0]:
+            table.note(f"warning: {column} never changes. If it is an idle meter's register, the load is zero")
         return "register" if found else "intervals"
-    if (
-        stated_energy
-        and not column.matches(r"\b[km]?[wa]\b")
-        and registers.is_register(column, wall[known], values[known])
-    ):
+    steps = np.diff(values[known])
+    # A ramp of power is smooth, and a register rises by fits and starts.
+    uneven = np.count_nonzero(np.diff(np.sign(np.diff(steps)[np.abs(np.diff(steps)) > 0.05 * steps.mean()]))) > 5
+    named = stated_energy and not column.matches(r"\b[km]?[wa]\b")
+    counting = steps.size > 20 and steps.min() >= 0 and uneven and steps.max() > 2.5 * np.median(steps[steps > 0])
+    if counting or (named and registers.is_register(column, wall[known], values[known])):
         raise table.error(
             f"{column} counts up like a meter's register, but {readings.unit} is no unit of energy. "
             "Change {unit} to Wh, kWh or MWh, or set {readings} to intervals"
         )
-    if known.sum() > 48 and np.diff(values[known]).min() >= 0 and np.count_nonzero(np.diff(values[known])) > 8:
-        table.note(f"warning: {column} only ever rises. If it is a meter's register, its unit is one of energy")
     return "changes" if readings.lengths is None and _logs_changes(table, seconds, values) else "intervals"
 
 
@@ -197,7 +203,7 @@ def series_of(
             "Make {readings} register or intervals"
         )
     if kind == "register":
-        return _from_register(table, readings, order, wall, side), "as a register"
+        return _from_register(table, readings, order, wall, side), AS_REGISTER
     if kind == "changes":
         spans = np.diff(seconds)
         if (longest := spans[np.isfinite(values[:-1])].max()) > 6 * 3600:

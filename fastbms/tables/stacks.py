@@ -9,7 +9,10 @@ from fastbms.tables.load_columns import EXPORT, units_in
 from fastbms.tables.stamps import distinct
 from fastbms.tables.table import Column, Table, listed
 
-_SERIES = r"entity|sensor|meter|register|channel|obis|direction|richtung|device|\b(type|kind|flow|ean|mpan|nmi|id|site|zone)\b"
+_SERIES = (
+    r"entity|sensor|meter|register|channel|obis|direction|richtung|device"
+    r"|\b(type|kind|flow|ean|mpan|nmi|id|site|zone)\b"
+)
 _MOST_SERIES = 500
 
 
@@ -61,7 +64,7 @@ def select(table: Table, conditions: list[str], option: str, rows: Integers, mom
 
 
 def _is_export(label: str) -> bool:
-    return Column(0, label, []).matches(EXPORT)
+    return Column(0, label, []).matches(rf"{EXPORT}|\bgen|produc")
 
 
 def _stacking(
@@ -73,7 +76,7 @@ def _stacking(
     for column in table.columns:
         few = len(set(column.sample)) <= min(_MOST_SERIES, max(len(column.sample) // 2, 2))
         measured = column.holds_numbers and (units_in(column.name) or not all(map(str.isdigit, column.sample)))
-        if column in taken or not few or measured or not (shared or column.matches(_SERIES)):
+        if column in taken or column.holds_dates or not few or measured or not (shared or column.matches(_SERIES)):
             continue
         labels, label_of_row = distinct(column.texts[row] for row in rows.tolist())
         if len(labels) < 2:
@@ -91,10 +94,19 @@ def refuse_stacked(table: Table, taken: list[Column], rows: Integers, moments: F
         return
     _, column, labels = min(found, key=lambda each: (each[0], each[1].holds_numbers, len(each[2])))
     name, exports = column.name or column.number, list(filter(_is_export, labels))
-    wanted = [f"'{name}={label}'" for label in labels if label not in exports] or [f"'{name}={labels[0]}'"]
-    advice = f"Add one to the list in {{where}}, such as {wanted[0]}" if narrowed else f"Set {{where}} to {wanted[0]}"
-    if 1 < len(wanted) <= 6 and not narrowed:
-        advice += f", or for a sum to a list such as [{', '.join(wanted)}]"
+    wanted, times = [label for label in labels if label not in exports] or labels[:1], moments[rows]
+    alone = np.unique(times[[column.texts[row] == wanted[0] for row in rows.tolist()]]).size
+
+    def spelled(some: list[str]) -> str:
+        listing = ", ".join(f"'{name}={label}'" for label in some)
+        return f"[{listing}]" if len(some) > 1 else listing
+
+    few, take_turns = 1 < len(wanted) <= 6, alone < 0.9 * np.unique(times).size and not column.matches("entity|sensor")
+    advice = f"Set {{where}} to {spelled(wanted if few and take_turns else wanted[:1])}"
+    if narrowed:
+        advice = f"Add one to the list in {{where}}, such as {spelled(wanted[:1])}"
+    elif few and not take_turns:
+        advice += f", or for a sum to a list such as {spelled(wanted)}"
     if exports and len(exports) < len(labels):
-        advice += f". For the net, also set {{subtract}} to '{name}={exports[0]}'"
+        advice += f". For the net, also set {{subtract}} to {spelled(exports)}"
     raise table.error(f"{column} stacks {len(labels)} series: {', '.join(map(repr, labels[:12]))}. {advice}")

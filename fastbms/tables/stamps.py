@@ -5,6 +5,7 @@ only dates with month names go to dateutil. Each distinct date and hour is read 
 """
 
 import contextlib
+import itertools
 import re
 from collections.abc import Hashable, Iterable
 from datetime import date, datetime
@@ -12,6 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from dateutil import parser
+from numpy.typing import NDArray
 
 from fastbms.arrays import Floats, Integers
 from fastbms.tables import entries
@@ -23,10 +25,10 @@ _YEARLESS_DATE = re.compile(r"(\d{1,2})[-/.](\d{1,2})\.?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d):?(\d\d)?:?(\d\d)?(.*))?")
 _CLOCK = re.compile(
     r"(\d{1,2})(?:[:.h](\d\d))?(?:[:.](\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\b\.?|uhr\b|h\b)? ?"
-    r"\(?([a-z]{0,5} ?(?:[+-]\d\d?:?(?:\d\d)?)?)\)?\*?(?: \([a-z ]+\))?(?: (\d{4}))?",
+    r"(?:\([a-z]+/[a-z]+\))?\(?([a-z]{0,5} ?(?:[+-]\d\d?:?(?:\d\d)?)?)\)?\*?(?: \([a-z ]+\))?(?: (\d{4}))?(?:/PT\w+)?",
     re.IGNORECASE,
 )
-_MINUTES = re.compile(r"([0-5]\d)(?::([0-6]\d(?:[.,]\d+)?))?(?![\d:])(.*)")
+_LONGEST = 100  # bytes of a stamp
 _SPAN_MARKS = (" - ", " \u2013 ", " \u2014 ", " to ", " bis ", "\u2013", "--", "~", "/", "-")
 _EPOCH = date(1970, 1, 1).toordinal()
 
@@ -73,26 +75,38 @@ def _parts(text: str) -> tuple[str, float, str]:
     return f"{day} {year}".strip(), seconds, zone.replace(" ", "").upper()
 
 
-def _after_hour(tail: str) -> tuple[float, str]:
-    """The seconds past the hour, and how that hour's own stamp would end."""
-    if not (parts := _MINUTES.fullmatch(tail)):
-        return 0.0, tail and f":{tail}"
-    return 60 * int(parts[1]) + float((parts[2] or "0").replace(",", ".")), f":00{parts[3]}"
+def _take_minutes(letters: NDArray[np.uint8]) -> Floats:
+    """The seconds past the hour of stamps [rows, bytes], whose digits it turns to zeros."""
+    flat, starts = letters.ravel(), np.arange(len(letters)) * letters.shape[1]
+    at, seconds = starts + (letters == ord(":")).argmax(axis=1), np.zeros(len(letters))
+    for worth in (60, 1):
+        tens, units = flat[at + 1] - ord("0"), flat[at + 2] - ord("0")
+        rows = np.flatnonzero((flat[at] == ord(":")) & (tens < 6) & (units < 10))
+        seconds[rows] += worth * (10.0 * tens[rows] + units[rows])
+        flat[at[rows] + 1] = flat[at[rows] + 2] = ord("0")
+        at[rows] += 3
+    rows = rows[np.isin(flat[at[rows]], list(b".,"))]
+    for place in range(1, 10):
+        rows = rows[flat[at[rows] + place] - ord("0") < 10]
+        seconds[rows] += (flat[at[rows] + place] - ord("0")) * 10.0**-place
+        flat[at[rows] + place] = ord("0")
+    return seconds
 
 
 def read_written(texts: list[str]) -> Written:
-    cut = [text.find(":") % (len(text) + 1) for text in texts]
-    heads, head_of_row = distinct(text[:at] for text, at in zip(texts, cut, strict=True))
-    tails, tail_of_row = distinct(text[at + 1 :] for text, at in zip(texts, cut, strict=True))
-    past_hour, endings = zip(*map(_after_hour, tails), strict=True)
-    ends, end_of_tail = distinct(endings)
-    hours, hour_of_row = np.unique(head_of_row * len(ends) + end_of_tail[tail_of_row], return_inverse=True)
-    days, clocks, names = zip(
-        *(_parts(heads[each // len(ends)] + ends[each % len(ends)]) for each in hours.tolist()), strict=True
-    )
+    """Minutes and seconds are read for all rows at once, and what is left only where it differs from the row before."""
+    joined = "\n".join(texts)
+    encoded = texts if joined.isascii() else joined.encode().split(b"\n")
+    width = min(max(map(len, encoded)), _LONGEST) + 3
+    hours = np.array(encoded, f"S{width}")
+    letters = hours.view(np.uint8).reshape(-1, width)
+    letters[:, -3:] = 0
+    past_hour, fresh = _take_minutes(letters), np.append(True, hours[1:] != hours[:-1])
+    different, hour_of_run = distinct(hours[fresh].tolist())
+    days, clocks, names = zip(*(_parts(each.decode(errors="replace")) for each in different), strict=True)
     (dates, date_of_hour), (zones, zone_of_hour) = distinct(days), distinct(names)
-    clock = np.array(clocks)[hour_of_row] + np.array(past_hour)[tail_of_row]
-    return Written(dates, date_of_hour[hour_of_row], clock, zones, zone_of_hour[hour_of_row])
+    hour = hour_of_run[np.cumsum(fresh) - 1]
+    return Written(dates, date_of_hour[hour], np.array(clocks)[hour] + past_hour, zones, zone_of_hour[hour])
 
 
 def _calendar(text: str, day_first: bool) -> tuple[int, int, int]:
@@ -119,7 +133,9 @@ def could_swap(dates: list[str]) -> bool:
 def numeric_dates(texts: list[str]) -> list[str]:
     """The distinct ones among these stamps, and at the ends of the last spans."""
     pattern = re.compile(r"(?<![\d:.])\d{1,2}([-/.]) ?\d{1,2}(?:\1 ?\d{2,4}(?![\d:])|\.?(?= +\d|$))")
-    heads = dict.fromkeys([*(text.partition(":")[0] for text in texts), *texts[:3], *texts[-3:]])
+    heads = dict.fromkeys(
+        [*("".join(text.partition(":")[:2]) for text in texts[:: len(texts) // 100_000 | 1]), *texts[:3], *texts[-3:]]
+    )
     return list(dict.fromkeys(found[0] for head in heads for found in pattern.finditer(head)))
 
 
@@ -140,6 +156,14 @@ def midnights(dates: list[str], day_first: bool, year: int | None) -> tuple[Floa
     return seconds, first if months else None
 
 
+def _cut_spans(texts: list[str], mark: str, count: int) -> tuple[list[str], list[str]]:
+    if count == 1 and mark[0] == " " and set(map(str.count, texts, itertools.repeat(mark))) == {1}:
+        sides = mark.join(texts).split(mark)
+        return sides[::2], sides[1::2]
+    ends = [text.split(mark, count)[-1] for text in texts]
+    return [text[: -len(end + mark)].strip() for text, end in zip(texts, ends, strict=True)], list(map(str.strip, ends))
+
+
 def split_spans(texts: list[str]) -> tuple[list[str], list[str]] | None:
     """The starts and the ends, if these are spans such as A - B. An offset looks like an end, but hardly varies."""
     sample = [text for text in texts[:: len(texts) // 50 + 1] + texts[:5] if entries.is_date(text)]
@@ -152,9 +176,8 @@ def split_spans(texts: list[str]) -> tuple[list[str], list[str]] | None:
                 end
                 for start, end in sides
                 if entries.is_date(start.strip()) and entries.is_date(end.strip()) and (":" in start) == (":" in end)
-                and len(end) <= len(start) + 4 and (":" in start or len(end) > 7)
+                and len(end) <= len(start) + 12 and (":" in start or len(end) > 7)
             ]  # fmt: skip
             if 2 * len(whole) > len(sample) and (mark != "-" or len(set(whole)) > 2 or len(sides[0][0]) <= 8):
-                cuts = [text.split(mark, count) for text in texts]
-                return [mark.join(each[:count]).strip() for each in cuts], [each[-1].strip() for each in cuts]
+                return _cut_spans(texts, mark, count)
     return None

@@ -144,23 +144,25 @@ class Table:
 
         `comma_is_decimal` settles 3,234 where nothing in the table does.
         """
-        mark, joined = self.decimal_mark(column, comma_is_decimal), "\n".join(column.texts)
-        plain = not any(other in joined for other in ("_", "," if mark == "." else "."))
+        mark = self.decimal_mark(column, comma_is_decimal)
 
+        @functools.lru_cache(1 << 16)
         def value(text: str) -> float:
-            if plain and text[-1:].isdigit():
-                try:
-                    return float(text.replace(",", "."))
-                except ValueError:
-                    pass
             if entries.is_missing(text):
                 return np.nan
             number = entries.spelled(text)
             found = entries.to_number(number, mark) if number and number.unit in ("", column.unit) else None
             return np.inf if found is None else found
 
-        known = {text: value(text) for text in set(column.texts)}
-        values = np.fromiter(map(known.__getitem__, column.texts), float, len(column.texts))
+        def read(texts: list[str]) -> Floats:
+            joined = "\n".join(texts)
+            if not any(other in joined for other in ("_", "," if mark == "." else ".", ",\n")):
+                with contextlib.suppress(ValueError):
+                    return np.array(joined.replace(",", ".").split("\n") if mark == "," else texts, float)
+            half = len(texts) // 2
+            return np.append(read(texts[:half]), read(texts[half:])) if half > 16 else np.array(list(map(value, texts)))
+
+        values = np.concatenate([read(column.texts[at : at + 2048]) for at in range(0, len(column.texts) or 1, 2048)])
         bad = np.abs(values) > 1e100
         return np.where(bad, np.nan, values), bad
 
@@ -224,6 +226,8 @@ def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[lis
     unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kKMG]?W[hH]?|\W?[CKF]|degC|s|h|min|m?A|percent|[Vv]olts?|"
     only_units = all(re.fullmatch(unit, cell_at(rows[-1], index)) for index in value_columns)
     used = rows[-2:] if only_units else rows[-1:]
+    below = [row for row in above if row.line > rows[-1].line and not row.comment]
+    used += [row for row in below[:1] if all(re.fullmatch(unit, text) for text in row.cells)]  # under only some columns
     return [" ".join(cell_at(row, index) for row in used).strip() for index in range(width)], used[0]
 
 

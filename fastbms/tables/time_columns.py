@@ -151,7 +151,11 @@ def find_times(table: Table, options: FileReference) -> When | None:
     if calendar and not dates:
         return _completed(table, calendar, clocks)
     found = dates or [
-        each for each in table.numeric if clocks and each.matches("date|datum") and _only_dates(table, each)
+        each
+        for each in table.numeric
+        if (clocks or _numbered(table, [each]))
+        and each.matches(r"date|datum|^(day|tag)\b")
+        and _only_dates(table, each)
     ]
     found = (
         found
@@ -161,7 +165,10 @@ def find_times(table: Table, options: FileReference) -> When | None:
     if not found and len(table.numeric) > 1:
         found = [column for column in table.numeric if _counts_from_epoch(table, column)]
     if len(found) > 1 and (timed := [each for each in found if not _only_dates(table, each)]):
-        found = timed
+        repeating = all(
+            len(set(each.texts[:50])) < len(each.texts[:50]) / 4 for each in timed
+        )  # such as when it was revised
+        found = [each for each in found if each not in timed] or timed if repeating and clocks else timed
     ends = [each for each in found if each.matches(END) and not each.matches(START)]
     starts = [each for each in found if each.matches(START)] or [each for each in found if each not in ends]
     if len(found) > 2 or (len(found) == 2 and len(starts) != 1):

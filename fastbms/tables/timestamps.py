@@ -42,9 +42,9 @@ class Times(NamedTuple):
 
 
 def _zone(table: Table, when: When, options: FileReference) -> tzinfo | None:
-    name = options.timezone or zone_in_header(when.words)
+    name = options.timezone or zone_in_header(f"{when.words} {Column(0, when.main[0].texts[0], []).words}")
     if name and not options.timezone:
-        table.notes.append(f"by its header, the times follow the clock changes of {name}")
+        table.notes.append(f"by its own words, the times follow the clock changes of {name}")
     try:
         return zoneinfo.ZoneInfo(name) if name else None
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
@@ -112,8 +112,11 @@ def _time_of_day(texts: list[str]) -> tuple[Floats, Written]:
     """A spreadsheet writes 24:00 as a date in 1900."""
     written = stamps.read_written(texts)
     later = np.array([bool(re.fullmatch(r"1900-01-01|0?1[./]0?1[./]1900|1 day", text)) for text in written.dates])
-    later = later[written.date_of_row]
-    return written.clock + DAY * (later & (later.mean() < 0.5)), written
+    later, words = (
+        later[written.date_of_row],
+        np.array([bool(text) and not text[0].isdigit() for text in written.dates]),
+    )
+    return np.where(words[written.date_of_row], np.nan, written.clock) + DAY * (later & (later.mean() < 0.5)), written
 
 
 class _Reading(NamedTuple):
@@ -128,7 +131,7 @@ class _Reading(NamedTuple):
 def _read_main(table: Table, when: When, texts: list[str], options: FileReference, zone: tzinfo | None) -> _Reading:
     """A column of stamps, or of dates that a clock will complete."""
     starts, ends = stamps.split_spans(texts) or (texts, None)
-    if when.clock:  # a date may stand only on the first row of its day
+    if when.clock and "" in starts:  # a date may stand only on the first row of its day
         written_at = np.maximum.accumulate([row if text else 0 for row, text in enumerate(starts)])
         starts = [starts[row] for row in written_at.tolist()]
     if is_clock(when.main[0]):

@@ -99,6 +99,17 @@ SHAPES = {
             *(f"{at:02}:00,{KW[at]},{KW[at + 24]},{KW[at + 48]}" for at in range(24)),
         ]
     ),
+    "unit in a label": rows(
+        "Read Value,Read Type,Date and End Time", "{v},Active Import Interval (kW),{e:%d-%m-%Y %R}"
+    ),
+    "unit under one column": rows("time,load\n,kWh", "{t},{v}"),
+    "a total with a date": rows("time,kWh", "{t},{v}") + f"2025-01-06,{KW.sum():.2f}",
+    "a stray from 1970": rows("time,kW\n1970-01-01 00:00:12,0", "{t},{v}"),
+    "cut short": rows("time,kW", "{t},{v}") + "2025-01-0",
+    "a time of revision": rows(
+        "DATE,REVISED,START_TIME,END_TIME,KWH", "{t:%m/%d/%Y},{t:%m/%d/%Y} 07:12,{t:%R},{e:%R},{v}"
+    ),
+    "register of 16 bits": register(np.round(1000 * COUNT + 60_000) % 65_536, "time,Wh"),
     "register": register(5000 + COUNT),
     "register from zero": register(COUNT),
     "register that rolls over": register((99_990 + COUNT) % 100_000),
@@ -171,6 +182,7 @@ def test_an_offset_after_gmt_is_east_of_greenwich(read):
         (np.where(np.arange(73) == 30, 0, 900 + COUNT), KW),  # a reading of zero
         (np.where(np.arange(73) > 30, COUNT + 40, 9000 + COUNT), KW),  # another meter
         (np.append(KW.reshape(3, 24).cumsum(axis=1) - KW.reshape(3, 24), 0), KW),  # zero at each midnight
+        (300 + np.append(0, (KW * (KW > 1)).cumsum()), KW * (KW > 1)),  # flat for hours
         (900 + np.append(0, (KW - 0.23).cumsum()), KW - 0.23),  # a net register
     ],
 )
@@ -224,6 +236,13 @@ def test_sums_and_nets(read):
     np.testing.assert_allclose(read(tariffs, column=["night", "day"]).load_kw, KW)
     counts = rows("time,1.8.1 (kWh),1.8.2 (kWh)", "{t},{v:.3f},{half:.4f}", [*TIMES, TIMES[-1] + HOUR], 700 + COUNT)
     np.testing.assert_allclose(read(counts, column=[2, 3]).load_kw, 1.5 * KW)
+    idle = rows("time,T1 kWh,T2 kWh,Export kWh", "{t},{v:.3f},900,5", [*TIMES, TIMES[-1] + HOUR], 700 + COUNT)
+    np.testing.assert_allclose(read(idle, column=[2, 3], subtract=4).load_kw, KW)
+
+
+def test_an_empty_line_among_bare_values_is_a_gap(read):
+    study = read("kW\n" + "\n".join("" if at == 5 else str(value) for at, value in enumerate(KW)), interval="1 h")
+    np.testing.assert_allclose(np.delete(study.load_kw, 5), np.delete(KW, 5))
 
 
 def advised(message):
@@ -240,6 +259,7 @@ LOST = np.where((np.arange(72) > 20) & (np.arange(72) < 30), np.nan, KW)
     ("text", "given", "expected"),
     [
         (STACKED, {}, KW),
+        (rows("time,Register,kWh", "{t},Offtake {t:%p},{v}\n{t},Injection {t:%p},0"), {}, KW),
         (rows("time,unit,value", "{t},kWh,{v}\n{t},kVArh,{half}"), {}, KW),
         (rows("entity_id,kW,last_changed", "house,{v},{t}") + rows("", "car,1,{t:%F %H}:07").strip(), {}, KW),
         (rows("time,low (kWh),normal (kWh)", "{t},{half},{half}"), {}, KW),
@@ -282,6 +302,7 @@ def test_advice_works_when_followed(read, text, given, expected):
             "Set reference",
         ),
         (rows("EAN,time,a (kWh),b (kWh)", "541448820044,{t},{v},{v}"), {}, "'a (kWh)'", "EAN"),
+        (register(5000 + COUNT, "time,state"), {"unit": "W"}, "register", "clock"),
         (register(5000 + COUNT), {"unit": "kW"}, "register", "clock"),
         ("100,NEM12,202501070000,MDA1,Ret1\n200,6102000000,E1,1,E1,N1,01009,kWh,30,\n", {}, "NEM12", "column"),
         ('{"readings": [1, 2]}', {}, "JSON", "column"),

@@ -129,8 +129,9 @@ def test_what_is_no_ocv_curve_is_refused(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_the_size_limit(tmp_path):
-    with pytest.raises(InputError, match="limit of 400 MB"):
+def test_the_size_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(table_rows, "LIMIT_MB", 2)
+    with pytest.raises(InputError, match="limit of 2 MB"):
         read(tmp_path, b"0" * (table_rows.LIMIT_MB * 1_000_000 + 1))
 
 
