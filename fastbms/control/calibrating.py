@@ -25,10 +25,12 @@ from fastbms.stopwatch import Stopwatch
 
 # Tuned on seed 1000, over eleven LFP sites.
 _WORTH = 2.0  # a trip also teaches the filter its bias, which a table over one variance cannot see
+_WORTH_WHEN_SWEPT = 0.55  # unless the duty already does that
 _CROWD = 0.3  # the share of the pack that may leave one way, beyond those that leave the other
 _KEENEST = 0.99  # how much less of the difference the keenest string takes up
 
 _OFFSET_STEP = 0.05  # of SOC. A pack that lies off its reference uses the tables of one shifted by a multiple of this
+_SURVEYED_STAGES = 20_000
 _KEPT_TABLES = 24  # for each kind of string; one has at most 10 MB
 _HELD = -1  # in place of a window: the reference is not known, and the pack is taken to stay where it is
 
@@ -41,7 +43,7 @@ def _traveller(pack: Pack, group_index: int, string: int, travel: Travel, arm: A
     together = series * (tracking * series + settings.cost.balance * (pack.size - series))
     day = np.array(24 / settings.step_hours)
     own = float(doubt.walk * day / doubt.variance_at(day)) if doubt.drift else 1.0
-    price = _WORTH * arm.probing * (own * apart + (1 - own) * together)
+    price = arm.probing * (own * apart + (1 - own) * together)
     return Traveller(price, doubt, *(float(values[string]) for values in travel))
 
 
@@ -49,6 +51,10 @@ class _Kind:
     """Like strings, and the tables that have been solved for them. Each table depends on nothing but its key."""
 
     def __init__(self, traveller: Traveller, strings: list[int], planned: Floats, steps: int) -> None:
+        stride = Trips(traveller, steps).stride
+        swept = traveller.doubt.read_by_duty(planned[:steps:stride][:_SURVEYED_STAGES], stride)
+        worth = _WORTH + (_WORTH_WHEN_SWEPT - _WORTH) * swept
+        traveller = traveller._replace(price=worth * traveller.price, doubt=traveller.doubt.after_sweeps(swept))
         self.strings, self.trips, self._planned = np.array(strings, np.int64), Trips(traveller, steps), planned
         self.table = functools.lru_cache(_KEPT_TABLES)(self._table)
 

@@ -20,6 +20,7 @@ _AGES = np.append(0, np.geomspace(1e-3, 1e12, 600))  # in steps
 
 # What `augmented` does that one variance cannot show. Tuned on seed 1000, over eleven LFP sites.
 _UNLEARNT_BIAS, _UNLEARNT_ERROR = 0.3, 0.5  # shares of their variances; it learns the rest
+_SWEPT = 0.85  # the share of those shares that a deep daily cycle takes away
 _REPEATS = 100.0  # how many times it counts what the line misses
 
 
@@ -33,6 +34,7 @@ class Doubt(NamedTuple):
     noise: float  # variance of a reading
     error: float  # variance of the voltage error and the offset
     error_steps: float
+    hiding: float  # the share of that variance which hides the SOC at rest
     repeats: float  # the weight of what the regression line misses, as noise
 
     def variance_at(self, age: Floats) -> Floats:
@@ -53,13 +55,28 @@ class Doubt(NamedTuple):
         volts -= (volts * _WEIGHTS).sum(axis=2, keepdims=True)
         square_slope = (volts * _NODES * _WEIGHTS).sum(axis=2) ** 2 / prior + 1e-30
         missed = np.maximum((volts**2 * _WEIGHTS).sum(axis=2) - square_slope * prior, 0)
-        hidden = np.minimum(_UNLEARNT_ERROR * self.error / square_slope, prior)
+        hidden = np.minimum(self.hiding * self.error / square_slope, prior)
         seen = prior - hidden
         left = hidden + seen / (1 + seen * square_slope / (self.noise / steps + self.repeats * missed))
         if not self.error:
             return left
         # Over time the voltage error averages out, like white noise of the same power.
         return left / (1 + left * square_slope * steps / (self.noise + self.error * max(2 * self.error_steps, 1)))
+
+    def read_by_duty(self, planned: Floats, steps: int) -> float:
+        """From 0 to 1: how far following this mean SOC, for `steps` at each value, beats standing at its middle."""
+        nodes, levels = np.linspace(0, 1, 101), np.geomspace(1e-7, 0.1, 40)
+        table, totals = self.after(nodes, levels, steps), []
+        for path in (planned, np.full(planned.size, planned.mean())):
+            variance, total = levels[0], 0.0
+            for node in np.rint(100 * path.clip(0, 1)).astype(int):
+                total += (variance := float(np.interp(variance, levels, table[node])))
+            totals.append(total)
+        return float(np.clip(1 - 2 * totals[0] / totals[1], 0, 1))
+
+    def after_sweeps(self, share: float) -> "Doubt":
+        """A duty that sweeps the curve teaches the filter most of its bias and its voltage error."""
+        return self._replace(drift=self.drift * (1 - _SWEPT * share), hiding=self.hiding * (1 - _SWEPT * share))
 
 
 def doubt_of(pack: Pack, group_index: int, feedback: str) -> Doubt:
@@ -75,5 +92,6 @@ def doubt_of(pack: Pack, group_index: int, feedback: str) -> Doubt:
         noise=float(pack.cells.voltage_variance[cell]),
         error=knows * (group.voltage_error_v**2 + group.voltage_offset_spread_v**2),
         error_steps=group.voltage_error_hours / settings.step_hours,
+        hiding=_UNLEARNT_ERROR,
         repeats=_REPEATS if knows else 1.0,
     )

@@ -49,7 +49,7 @@ def test_doubt_grows_as_a_simulated_bias_does():
     for _ in range(200):
         error += 1e-3 * bias + 1e-3 * random.normal(size=error.size)
         bias = kept * bias + np.sqrt(1 - kept**2) * random.normal(size=error.size)
-    doubt = Doubt(None, walk=1e-6, drift=1e-6, drift_steps=50, noise=1, error=0, error_steps=1, repeats=1)
+    doubt = Doubt(None, walk=1e-6, drift=1e-6, drift_steps=50, noise=1, error=0, error_steps=1, hiding=1, repeats=1)
     assert doubt.variance_at(np.array(200.0)) == pytest.approx(error.var(), rel=0.04)
     assert doubt.grown(doubt.variance_at(np.array(120.0)), 80) == pytest.approx(error.var(), rel=0.04)
 
@@ -109,7 +109,14 @@ def test_calibrating_pays_on_a_plateau(site):
     assert result.values("calibrating", "augmented_coverage").mean() > 0.9
 
 
-@pytest.mark.parametrize("site", [{"cells.0.ocv": "nmc"}, {"reference.amplitude": 75.0}])
+@pytest.mark.parametrize(
+    "site",
+    [
+        {"cells.0.ocv": "nmc"},
+        {"reference.amplitude": 75.0},
+        {"reference.amplitude": 75.0, "cells.0.voltage_error_v": 0.015},
+    ],
+)
 def test_calibrating_costs_little_where_it_cannot_help(site):
     assert fastbms.compare(run("lfp-plateau", WEEK | site), "calibrating").percent.high < 2
 
