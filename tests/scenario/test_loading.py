@@ -99,7 +99,7 @@ def test_init_writes_a_scenario_that_runs(cli, start):
 def test_every_key_is_documented():
     documented = set(
         re.findall(
-            r"`(?:\w+\.)*(\w+)`", (ROOT / "docs/scenarios.md").read_text() + (ROOT / "docs/tables.md").read_text()
+            r"`(?:\w+\.)*(\w+)`", "".join((ROOT / f"docs/{page}.md").read_text() for page in ("scenarios", "tables", "loads"))
         )
     )
     tables = [
