@@ -97,11 +97,8 @@ def test_init_writes_a_scenario_that_runs(cli, start):
 
 
 def test_every_key_is_documented():
-    documented = set(
-        re.findall(
-            r"`(?:\w+\.)*(\w+)`", "".join((ROOT / f"docs/{page}.md").read_text() for page in ("scenarios", "tables", "loads"))
-        )
-    )
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("scenarios", "tables", "loads"))
+    documented = set(re.findall(r"`(?:\w+\.)*(\w+)`", manual))
     tables = [
         each
         for each in vars(settings).values()
