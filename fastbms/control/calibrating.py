@@ -25,7 +25,7 @@ from fastbms.stopwatch import Stopwatch
 
 # Tuned on seed 1000, over eleven LFP sites.
 _WORTH = 2.0  # a trip also teaches the filter its bias, which a table over one variance cannot see
-_WORTH_WHEN_SWEPT = 0.55  # unless the duty already does that
+_WORTH_WHEN_SWEPT = 0.25  # unless the duty already does that
 _CROWD = 0.3  # the share of the pack that may leave one way, beyond those that leave the other
 _KEENEST = 0.99  # how much less of the difference the keenest string takes up
 
@@ -53,7 +53,7 @@ class _Kind:
     def __init__(self, traveller: Traveller, strings: list[int], planned: Floats, steps: int) -> None:
         stride = Trips(traveller, steps).stride
         swept = traveller.doubt.read_by_duty(planned[:steps:stride][:_SURVEYED_STAGES], stride)
-        worth = _WORTH + (_WORTH_WHEN_SWEPT - _WORTH) * swept
+        worth = _WORTH * (_WORTH_WHEN_SWEPT / _WORTH) ** swept
         traveller = traveller._replace(price=worth * traveller.price, doubt=traveller.doubt.after_sweeps(swept))
         self.strings, self.trips, self._planned = np.array(strings, np.int64), Trips(traveller, steps), planned
         self.table = functools.lru_cache(_KEPT_TABLES)(self._table)
