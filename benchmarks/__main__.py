@@ -47,7 +47,7 @@ _TARGETS = (
     ("two workers against one", _WORKERS + "1", _WORKERS + "2", ">=", 1.8),
     ("peak memory at 100,000 trials over 10,000", _MEMORY + "100000", _MEMORY + "10000", "<=", 1.2),
     ("trials of 8,750 steps over those of 50, per step", "long.long_s", "long.short_s", "<=", 1.5),
-    ("share of 500 simulated workers kept busy", "scale.busy_share", None, ">=", 0.9),
+    ("share of 500 simulated workers kept busy", "scale.500.busy_share", None, ">=", 0.9),
     ("the paper's dual over ev-pack, per cell and step", "strings.paper", "strings.ev-pack 96", ">=", 5),
     ("a fit of 10,000 rows (s)", "cells.fit_s.fastbms", None, "<=", 2),
     ("rows a second through the EKF", "cells.rows_per_s.ekf", None, ">=", 1e6),
@@ -80,7 +80,7 @@ def _against_targets(results: dict[str, Any]) -> list[tuple[str, ...]]:
 @click.option("--rounds", type=click.IntRange(1), default=9, show_default=True, help="Turns that each timing takes.")
 @click.option("--seconds", type=float, default=60, show_default=True, help="Length of the run that compares workers.")
 def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int, seconds: float) -> None:
-    """Benchmark fastbms and its peers on this machine. All parts take about twenty minutes."""
+    """Benchmark fastbms and its peers on this machine. All parts take about half an hour."""
     parts: dict[str, Any] = {
         "steps": lambda: peers.whole_steps(rounds),
         "day-ahead": lambda: solvers.day_ahead(rounds),
@@ -94,7 +94,7 @@ def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int,
         "simd": kernels.vector_instructions,
         "start-up": lambda: growth.start_up(rounds),
         "long": growth.long_trials,
-        "scale": scale.measure,
+        "scale": lambda: {str(workers): scale.measure(workers) for workers in (200, 500)},
         "workers": lambda: growth.with_workers(seconds),
     }
     processor = llvmlite.binding.get_host_cpu_name()

@@ -76,8 +76,8 @@ def _host(address: str, count: int, folder: str) -> None:
         asyncio.run(serve())
 
 
-def measure(workers: int = 500, seconds: float = 100) -> dict[str, float]:
-    """The paper's sweep, with as many trials as keep the workers busy for `seconds`. It needs about 30 GB of disk."""
+def measure(workers: int, seconds: float = 100) -> dict[str, float]:
+    """The paper's sweep, with as many trials as keep the workers busy for `seconds`. 500 need about 45 GB of disk."""
     scenario, recording = load_sweep("paper", {"traces": 0})[2], {}
     for index, arm in enumerate(scenario.settings.arms):
         warm_up(prepared := PreparedArm(scenario, arm), say)
