@@ -15,7 +15,7 @@ from fastbms.control import belief, condensing, information
 from fastbms.engine import metrics, noise
 from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
-from fastbms.estimators import ekf, mhe, ukf
+from fastbms.estimators import ekf, grid, mhe, ukf
 from fastbms.qp import presolve, problem
 
 _HOT = (
@@ -24,6 +24,7 @@ _HOT = (
     ekf._update_per_cell,
     ukf._update_joint,
     mhe._update,
+    grid.update_on_grid,
     information.per_cell_slope,
     condensing._condense,
     presolve._presolve,

@@ -75,11 +75,19 @@ class LivePack:
             prepared = PreparedArm(loaded, arm, plugins)
             self._pack, self._policy = prepared.assumed_pack, Policy(prepared, 1, None, Stopwatch(), watchers=False)
             rehearsed = self._decide(None, None).current_a
-            self._policy.observe(rehearsed[:, None], prepared.model.ocv(prepared.model.initial_soc)[:, None])
+            readings = rehearsed[:, None], prepared.model.ocv(prepared.model.initial_soc)[:, None]
+            self._policy.observe(*readings)
+            self._policy.feedback.expect_any_step()
+            self._policy.observe(*readings)
             spare = Pack.build(self._scenario.settings, self._scenario.curves)
             set_step(per_hour(spare), 1.0, spare.cells, self._policy.circuit.parts, self._policy.circuit.state)
         self._rates, self._believable, self.rejected_readings = per_hour(self._pack), believable_voltages(self._pack), 0
         self._policy = Policy(prepared, 1, None, Stopwatch(), watchers=False)
+
+    @property
+    def counts(self) -> dict[str, float]:
+        """The QPs solved and the numerical trouble met so far, as a run counts them."""
+        return {name: value.item() for name, value in self._policy.counts().items()}
 
     def start(self, *, targets: ArrayLike | None = None) -> Step:
         """The first currents, from the scenario's initial belief."""

@@ -27,6 +27,10 @@ _LN2_LOW = 1.9082149292705877e-10
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
 _LOG_SERIES = tuple(2 / power for power in range(19, 0, -2))
 _SINE_SERIES = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(19, 0, -2))
+_TAIL_SERIES = (  # a least-squares fit of the tail over t exp(-z^2 / 2), by falling powers of t = 3 / (3 + z)
+    *(-0.02102193612, 0.08370268712, -0.1017628326, 0.01090159768, 0.006808279367),
+    *(0.04824190836, 0.08899847918, 0.1181690144, 0.1329820014, 0.1329807537),
+)
 
 
 @inline
@@ -84,6 +88,14 @@ def log(x: Vector) -> Vector:
 def sine(angle: float) -> float:
     """sin(angle) to 1e-15, for an angle within +-pi/2."""
     return angle * _series(_SINE_SERIES, angle * angle)
+
+
+@inline
+def normal_tail(z: Vector) -> Vector:
+    """The chance that a standard normal exceeds z, to 1e-7 of itself."""
+    t = 3.0 / (3.0 + abs(z))
+    tail = t * _series(_TAIL_SERIES, t) * exp(-0.5 * z * z)
+    return where(z < 0.0, 1.0 - tail, tail)
 
 
 @inline

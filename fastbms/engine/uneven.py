@@ -88,6 +88,7 @@ def _over_rows(update: Callable[..., None]) -> Callable[..., None]:
 
 def filter_rows(estimator: BatchEstimator, rows: Rows) -> None:
     """Fill in the estimates of a pack of one cell, in one call. It leaves the pack as of the last step."""
+    estimator.expect_any_step()
     pack = estimator.pack
     circuit, (low, high) = Circuit(pack, 1), believable_voltages(pack)
     _over_rows(estimator.kernel)(

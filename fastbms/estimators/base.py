@@ -29,6 +29,9 @@ class BatchEstimator:
         """Name the kernel that updates it, as kernel(cells, curves, current, voltage, *state)."""
         self.kernel, self.state, self._call = kernel, state, _with_fixed_types(kernel)
 
+    def expect_any_step(self) -> None:
+        """From now on, use a `kernel` that holds for steps of every length."""
+
     def update(self, current: Floats, voltage: Floats) -> None:
         """Take in I[k] and y[k+1], both [cells, trials]. A NaN reading is a missing one."""
         readings = np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)

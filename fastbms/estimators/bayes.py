@@ -1,8 +1,9 @@
 """The exact Bayes filter, cell by cell.
 
-The belief is a lattice of masses, plus the mass on each rail. The lattice moves with the current, so a move needs
-no interpolation, and its spacing halves or doubles to fit the belief. Noise spreads it by exactly its variance,
-however small. Mass that has left a rail travels as a narrow Gaussian, a spike, until the lattice can resolve it.
+Where the fixed `grid` is too coarse, the belief is a lattice of masses, plus the mass on each rail. The lattice moves
+with the current, so a move needs no interpolation, and its spacing halves or doubles to fit the belief. Noise spreads
+it by exactly its variance, however small. Mass that has left a rail travels as a narrow Gaussian, a spike, until the
+lattice can resolve it.
 """
 
 import math
@@ -13,11 +14,12 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import clip, exp, larger, smaller
 from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, positions, prefetch, splat, store, total, where
 from fastbms.estimators import lattice
 from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.grid import Grid, grid_for, update_on_grid
 from fastbms.estimators.lattice import BUFFER, REACH, RESOLVED, load_until
 
 _CAPACITY = 256
@@ -278,21 +280,65 @@ def _update(
             unresolved[lane] += not resolved
 
 
+def _start(pack: Pack, headers: Floats, masses: Floats, work: _Work) -> None:
+    """A Gaussian clipped to the rails: one spike, put through a step with no move and no reading."""
+    header, mass = headers[:, :1].copy(), masses[:, :1].copy()
+    header[:, 0, _SPIKE], header[:, 0, _SPIKE + 1], header[:, 0, _SPIKE + 2] = (
+        1,
+        pack.initial_soc,
+        pack.initial_variance,
+    )
+    zero, mean, variance = np.zeros((3, pack.size, 1))
+    unread, unresolved = np.full_like(zero, np.nan), np.zeros(1, np.int64)
+    _update(pack.cells, pack.curves, zero, unread, zero.ravel(), mean, variance, header, mass, work, unresolved)
+    held = int(header[:, 0, _COUNT].max())
+    headers[:], masses[..., :held] = header, mass[..., :held]
+
+
+def _take_over(grid: Grid, headers: Floats, masses: Floats) -> None:
+    """The grid's inner nodes become the lattice, and its end nodes the rails."""
+    for cell, count in enumerate(grid.intervals):
+        mass = grid.mass[cell].transpose(0, 2, 1).reshape(-1, grid.mass.shape[2])[: headers.shape[1]]
+        headers[cell, :, :_RAIL] = 1 / count, 1 / count, count - 1
+        headers[cell, :, _RAIL], headers[cell, :, _RAIL + 3] = mass[:, 0], mass[:, count]
+        masses[cell, :, : count - 1] = mass[:, 1:count]
+
+
+_call_update_on_grid = fixed_types(update_on_grid)
+
+
 class Bayes(BatchEstimator):
-    """A point-mass filter (Bucy and Senne 1971) on a lattice that follows the belief."""
+    """A point-mass filter (Bucy and Senne 1971): on a fixed grid while the noise is wide, and else on the lattice."""
 
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        work = _Work(*aligned(7, BUFFER))
-        # The start is a Gaussian clipped to the rails: one spike, put through a step with no move and no reading.
-        headers, masses = np.zeros((pack.size, 1, _HEADER)), np.zeros((pack.size, 1, _CAPACITY + WIDTH))
-        headers[:, 0, _RAIL + 4] = headers[:, 0, _SPIKE] = 1
-        headers[:, 0, _SPIKE + 1], headers[:, 0, _SPIKE + 2] = pack.initial_soc, pack.initial_variance
-        zero, mean, variance = np.zeros((3, pack.size, 1))
-        unread, unresolved = np.full_like(zero, np.nan), np.zeros(1, np.int64)
-        _update(pack.cells, pack.curves, zero, unread, zero.ravel(), mean, variance, headers, masses, work, unresolved)
-        beliefs = (np.repeat(headers, trials, axis=1), aligned(pack.size, trials, masses.shape[2]))
-        held = int(headers[:, 0, _COUNT].max())
-        beliefs[1][..., :held] = masses[..., :held]
-        noise = pack.cells.process_variance
-        self.runs(_update, noise, self.mean, self.variance, *beliefs, work, self.counter("bayes_unresolved"))
+        self._grid, self._unresolved = grid_for(pack, trials), self.counter("bayes_unresolved")
+        if self._grid is None:
+            self._use_lattice()
+
+    def expect_any_step(self) -> None:
+        if self._grid is not None:
+            self._use_lattice()
+
+    def _use_lattice(self) -> None:
+        """From the first belief, or from the one that the grid has reached."""
+        pack, trials, work = self.pack, self.mean.shape[1], _Work(*aligned(7, BUFFER))
+        headers, masses = np.zeros((pack.size, trials, _HEADER)), aligned(pack.size, trials, _CAPACITY + WIDTH)
+        headers[..., _RAIL + 4] = 1
+        if self._grid is None:
+            _start(pack, headers, masses, work)
+        else:
+            _take_over(self._grid, headers, masses)
+        self._grid = None
+        self.runs(
+            _update, pack.cells.process_variance, self.mean, self.variance, headers, masses, work, self._unresolved
+        )
+
+    def update(self, current: Floats, voltage: Floats) -> None:
+        if self._grid is not None and (self.pack.cells.process_variance < self._grid.least_noise).any():
+            self._use_lattice()  # a live step may be shorter than the scenario's
+        if self._grid is None:
+            super().update(current, voltage)
+        else:
+            readings = np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
+            _call_update_on_grid(self.pack.cells, *readings, self.mean, self.variance, self._grid)

@@ -4,6 +4,7 @@ import sys
 
 import numba
 import numpy as np
+from scipy.special import ndtr
 
 from fastbms.compiled import maths
 from fastbms.compiled.vector import fma, gather, gather_four, greatest, load, positions, store, total, where
@@ -20,6 +21,11 @@ def test_elementary_functions_match_numpy():
     np.testing.assert_allclose(exp, np.exp(x), rtol=2e-14)
     np.testing.assert_allclose(log, np.log(np.abs(x)), rtol=2e-15)
     np.testing.assert_allclose(sine, np.sin(x / 450), atol=2e-15)
+
+
+def test_the_normal_tail_matches_scipy():
+    z, tail = np.linspace(-8, 30, 500), numba.njit(lambda z: maths.normal_tail(z))
+    np.testing.assert_allclose([tail(each) for each in z], ndtr(-z), rtol=1.1e-7)
 
 
 def test_vectors_round_exactly_as_scalars_do():

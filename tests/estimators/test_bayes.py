@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from fastbms.estimators.bayes import Bayes
 from fastbms.estimators.ekf import PerCellEkf
+from fastbms.estimators.grid import grid_for
 from tests import naive
 from tests.helpers import pack_of, run, scenario
 
@@ -45,6 +47,49 @@ def test_matches_a_particle_filter(model, start, swing):
     expected_mean, expected_deviation = naive.particle_filter(pack, 0, currents, readings, random)
     assert (np.abs(mean - expected_mean) <= 0.06 * expected_deviation + 1e-5).all()
     np.testing.assert_allclose(deviation, expected_deviation, rtol=0.07, atol=2e-5)
+
+
+def densely_filtered(pack, currents, readings, noises):
+    """On 1,500 intervals and two rails."""
+    edges = np.linspace(0, 1, 1501)
+    soc = np.concatenate([[0], (edges[1:] + edges[:-1]) / 2, [1]])
+
+    def clipped(centres, variance):
+        return np.diff(ndtr((edges - centres[:, None]) / np.sqrt(variance)), prepend=0, append=1)
+
+    mass, moments = clipped(pack.initial_soc, pack.initial_variance[0])[0], []
+    for current, reading, noise in zip(currents, readings, noises, strict=True):
+        misses = np.nan_to_num(reading - pack.curve_of_cell[0](soc))
+        mass = mass @ clipped(soc + current, noise) * np.exp(-0.5 * misses**2 / pack.cells.voltage_variance[0])
+        mass /= mass.sum()
+        moments.append((mass @ soc, np.sqrt(mass @ (soc - mass @ soc) ** 2)))
+    return np.transpose(moments)
+
+
+@pytest.mark.parametrize("shortened", [False, True])
+@pytest.mark.parametrize(
+    "model",
+    [
+        ("li-ion", 0.1, 0.1, 0.02, 0.02),
+        ("li-s", 1.0, 0.004, 0.004, 0.001),
+        ("lto", 0.5, 0.3, 0.5, 0.01),
+        ([1.0], 0.0, 0.02, 0.07, 0.002),
+    ],
+)
+def test_under_wide_noise_it_matches_a_dense_filter_also_when_a_step_is_shortened(model, shortened):
+    pack, random = one_cell(*model), np.random.default_rng(5)
+    currents, soc, readings = np.append(random.normal(0, 0.2, 8), [3.0, -0.5, -9.0, 0.3]), model[1], []
+    noises = model[3] * np.where(shortened & (np.arange(12) >= 5), 0.05, 1)
+    for current, noise in zip(currents, noises, strict=True):
+        soc = np.clip(soc + current + np.sqrt(noise) * random.normal(), 0, 1)
+        readings.append(pack.curve_of_cell[0](soc) + np.sqrt(model[4]) * random.normal())
+    readings[2], estimator, moments = np.nan, Bayes(pack, 1), []
+    assert grid_for(pack, 1) is not None
+    for current, reading, noise in zip(currents, readings, noises, strict=True):
+        pack.cells.process_variance[:] = noise
+        moments.append(filtered(estimator, [current], [reading])[:, 0])
+    expected = densely_filtered(pack, currents, readings, noises)
+    np.testing.assert_allclose(np.transpose(moments), expected, atol=2e-3 if shortened else 2e-4)
 
 
 @pytest.mark.parametrize("process", [0.0, 1e-10, 1e-6])
