@@ -59,24 +59,34 @@ def clear(stack: Floats, count: int) -> None:
 
 
 @inline
+def _eliminate(
+    nodes: Floats, s: int, t: int, weights: tuple[float, float], forces: Floats, after: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
+    """The stiffness and the offset of move t, from those of the move after it."""
+    pin, pull = abs(load(nodes, (s, t, PIN))), pulled(load(nodes, (s, t, GRADIENT)), weights, forces, t)
+    curvature = load(nodes, (s, t, DIAGONAL)) + pin + after[0]
+    slope = fma(-pin, load(nodes, (s, t, ANCHOR)), pull) + after[1]
+    carry = 1.0 / fma(load(nodes, (s, t, COMPLIANCE)), curvature, 1.0)
+    stiffness, offset = curvature * carry, fma(curvature, load(nodes, (s, t, LENGTH)), slope) * carry
+    store(nodes, (s, t, STIFFNESS), stiffness)
+    store(nodes, (s, t, OFFSET), offset)
+    store(nodes, (s, t, CARRY), carry)
+    return stiffness, offset
+
+
+@inline
 def solve_apart(chains: Chains, forces: Floats, sums: Floats) -> None:
     """Factorise each chain and add up its plan under these forces. Leaves its inverse Hessian's diagonal in FORCE."""
     nodes, moves = chains.nodes, sums.shape[1]
     clear(sums, chains.signs.size)
-    for s in range(len(nodes)):
-        weights = weights_of(chains, s)
-        stiffness = offset = splat(0.0)
+    for a in range(0, len(nodes), 3):  # three chains at a time, since each waits for its divisions
+        b, c = min(a + 1, len(nodes) - 1), min(a + 2, len(nodes) - 1)
+        of_a, of_b, of_c = weights_of(chains, a), weights_of(chains, b), weights_of(chains, c)
+        after_a = after_b = after_c = (splat(0.0), splat(0.0))
         for t in range(moves - 1, -1, -1):
-            pin, pull = abs(load(nodes, (s, t, PIN))), pulled(load(nodes, (s, t, GRADIENT)), weights, forces, t)
-            curvature, slope = (
-                load(nodes, (s, t, DIAGONAL)) + pin + stiffness,
-                fma(-pin, load(nodes, (s, t, ANCHOR)), pull) + offset,
-            )
-            carry = 1.0 / fma(load(nodes, (s, t, COMPLIANCE)), curvature, 1.0)
-            stiffness, offset = curvature * carry, fma(curvature, load(nodes, (s, t, LENGTH)), slope) * carry
-            store(nodes, (s, t, STIFFNESS), stiffness)
-            store(nodes, (s, t, OFFSET), offset)
-            store(nodes, (s, t, CARRY), carry)
+            after_a = _eliminate(nodes, a, t, of_a, forces, after_a)
+            after_b = _eliminate(nodes, b, t, of_b, forces, after_b)
+            after_c = _eliminate(nodes, c, t, of_c, forces, after_c)
     for s in range(len(nodes)):
         weights = weights_of(chains, s)
         level = inverse = splat(0.0)

@@ -71,7 +71,7 @@ def empty_problems(moves: int, cells: int, trials: int) -> Problems:
 
 
 def empty_pull(moves: int, cells: int) -> Floats:
-    return aligned((moves + 1) * cells, WIDTH)
+    return aligned(moves, cells + 3, WIDTH)
 
 
 def empty_cuts(trials: int, capacity: int, variables: int) -> Cuts:
@@ -100,8 +100,9 @@ def _cut_terms(cuts: Cuts, plan: Floats, first: int, pull: Floats, breach: Float
     """For one vector of trials, the cuts' share of the gradient and their largest breach."""
     moves, cells = plan.shape[0], plan.shape[1]
     store(breach, first, 0.0)
-    for index in range(moves * cells):
-        store(pull, (index, 0), 0.0)
+    for t in range(moves):
+        for cell in range(cells):
+            store(pull, (t, cell, 0), 0.0)
     for lane in range(first, min(first + WIDTH, cuts.used.size)):
         for j in range(cuts.used[lane]):
             value, price = 0.0, cuts.prices[lane, j]
@@ -109,7 +110,7 @@ def _cut_terms(cuts: Cuts, plan: Floats, first: int, pull: Floats, breach: Float
                 for cell in range(cells):
                     weight = cuts.rows[lane, j, t * cells + cell]
                     value += weight * plan[t, cell, lane]
-                    pull[t * cells + cell, lane - first] += weight * price
+                    pull[t, cell, lane - first] += weight * price
             breach[lane] = _worse(breach[lane], _complementarity(value, price, cuts.bounds[lane, j], np.inf))
 
 
@@ -127,7 +128,8 @@ def optimality_residual(
     length = 0.0
     for cell in range(cells):
         length += structure.tracking[cell] ** 2
-    stiff = length > 100.0
+    stiff, cut, curved = length > 100.0, cuts.rows.shape[1] > 0, len(problems.curvature) > 0
+    tracked_at, balanced_at, along_at = cells, cells + 1, cells + 2  # rows of `pull`
     for lane in range(0, trials, WIDTH):
         any_wanted = False
         for trial in range(lane, min(lane + WIDTH, wanted.size)):
@@ -135,42 +137,49 @@ def optimality_residual(
         if not any_wanted:
             continue
         breach, stationarity, scale, nan_marker = splat(0.0), splat(0.0), splat(1e3), splat(0.0)
-        if cuts.rows.shape[1] > 0:
+        if cut:
             _cut_terms(cuts, plan, lane, pull, residual)
             breach = load(residual, lane)
         for t in range(moves):
-            tracked = balanced = along = splat(0.0)
+            tracked = balanced = splat(0.0)
             for cell in range(cells):
                 level = load(plan, (t, cell, lane))
                 tracked = fma(structure.tracking[cell], level, tracked)
                 balanced = fma(structure.balance[cell], level, balanced)
-            for cell in range(cells):
-                here, later = (t, cell, lane), (t + 1, cell, lane)
-                level, gradient = load(plan, here), load(problems.gradient, here)
-                move = level - load(plan, (t - 1, cell, lane)) if t > 0 else level
+            store(pull, (t, tracked_at, 0), tracked)
+            store(pull, (t, balanced_at, 0), balanced)
+            store(pull, (t, along_at, 0), 0.0)
+        for cell in range(cells):
+            a, u, v = structure.diagonal[cell], structure.tracking[cell], structure.balance[cell]
+            move_min, move_max = splat(structure.move_min[cell]), splat(structure.move_max[cell])
+            floor, ceiling = load(problems.floor, (cell, lane)), load(problems.ceiling, (cell, lane))
+            level, later = load(plan, (moves - 1, cell, lane)), splat(0.0)
+            for t in range(moves - 1, -1, -1):
+                here, before = (t, cell, lane), load(plan, (t - 1, cell, lane)) if t else splat(0.0)
+                move, gradient = level - before, load(problems.gradient, here)
                 move_price, level_price = load(problems.move_price, here), load(problems.level_price, here)
-                force = gradient + move + move_price + level_price + load(pull, (t * cells + cell, 0))
-                if t < moves - 1:
-                    force -= load(plan, later) - level + load(problems.move_price, later)
-                force = fma(structure.diagonal[cell], level, fma(structure.tracking[cell], tracked, force))
-                force = fma(-structure.balance[cell], balanced, force)
-                if len(problems.curvature):
+                force, later = gradient + level_price + (move + move_price - later), move + move_price
+                force = fma(a, level, fma(u, load(pull, (t, tracked_at, 0)), force))
+                force = fma(-v, load(pull, (t, balanced_at, 0)), force)
+                if cut:
+                    force += load(pull, (t, cell, 0))
+                if curved:
                     force = fma(load(problems.curvature, here), level, force)
                 scale = larger(scale, abs(gradient))
                 if stiff:
-                    along = fma(structure.tracking[cell] / length, force, along)
-                    store(pull, (moves * cells + cell, 0), force)
+                    store(pull, (t, along_at, 0), fma(u / length, force, load(pull, (t, along_at, 0))))
+                    store(pull, (t, cell, 0), force)
                 else:
                     stationarity = larger(stationarity, abs(force))
                 nan_marker = fma(force, 0.0, nan_marker)  # zero, unless a force is not finite
 
-                move_min, move_max = structure.move_min[cell], structure.move_max[cell]
-                floor, ceiling = load(problems.floor, (cell, lane)), load(problems.ceiling, (cell, lane))
                 low, high = level_bounds(floor, ceiling, move_min, move_max, t)
-                breach = larger(breach, _complementarity(move, move_price, move_min, move_max))
-                breach = larger(breach, _complementarity(level, level_price, low, high))
-            for cell in range(cells if stiff else 0):
-                rest = fma(-structure.tracking[cell], along, load(pull, (moves * cells + cell, 0)))
+                by_move = _complementarity(move, move_price, move_min, move_max)
+                breach, level = larger(breach, larger(by_move, _complementarity(level, level_price, low, high))), before
+        for t in range(moves if stiff else 0):
+            along = load(pull, (t, along_at, 0))
+            for cell in range(cells):
+                rest = fma(-structure.tracking[cell], along, load(pull, (t, cell, 0)))
                 stationarity = larger(stationarity, larger(abs(rest), abs(along)))
         store(residual, lane, _worse(breach, stationarity * 1e3 / scale) + nan_marker)
 
