@@ -102,8 +102,8 @@ def _extra_cost(
     slope: Floats,
 ) -> None:  # fmt: skip
     """The extra cost of each planned path `soc` [moves, cells, lanes], forwards; then its slope, by the adjoint."""
-    moves, size, lanes = soc.shape
-    for lane in range(0, lanes, WIDTH):
+    moves, size, _ = soc.shape
+    for lane in range(0, wanted.size, WIDTH):
         if not greatest(load(wanted, lane)) > 0.0:
             continue
         of_variances = _forwards(cells, terms, variance, soc, lane)

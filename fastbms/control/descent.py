@@ -14,7 +14,7 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, in_lane, load, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, in_lane, load, padded, splat, store, where
 from fastbms.control.condensing import Condenser
 from fastbms.estimators.base import BatchEstimator
 from fastbms.qp.presolve import coupling_sums
@@ -23,7 +23,8 @@ from fastbms.qp.solver import Solver
 from fastbms.stopwatch import Stopwatch
 
 # Given the belief's variance [cells, lanes], the planned SOC [moves, cells, lanes] and a positive value for each lane
-# that is wanted, fills the cost [lanes] and its slope. The lanes are padded to whole vectors.
+# that is wanted, fills the cost [lanes] and its slope. The lanes are padded to whole vectors, and those past the
+# last such value are not wanted.
 ExtraCost = Callable[[Floats, Floats, Floats, Floats, Floats], None]
 
 _MEMORY = 0.85
@@ -63,13 +64,13 @@ class _Shape(NamedTuple):
 
 
 @kernel
-def _propose(state: _State, shape: _Shape, solved: Floats, tolerance: float) -> bool:
+def _propose(state: _State, shape: _Shape, solved: Floats, tolerance: float, count: int) -> bool:
     """Set the next point to try, along the last QP's step. A trial whose step is below `tolerance` is done.
 
     Returns whether any goes on.
     """
-    (moves, strings, lanes), going = state.plan.shape, False
-    for lane in range(0, lanes, WIDTH):
+    (moves, strings, _), going = state.plan.shape, False
+    for lane in range(0, count, WIDTH):
         if not greatest(load(state.searching, lane)) > 0.0:
             continue
         fresh, size = load(state.replanning, lane) > 0.0, splat(0.0)
@@ -149,8 +150,8 @@ def _accepts(state: _State, shape: _Shape, lane: int, starting: bool) -> tuple[V
 @kernel
 def _judge(state: _State, shape: _Shape, next_gradient: Floats, starting: bool, replanning: Flags) -> None:
     """Accept the point on trial and pose the next QP, or shorten the step."""
-    (moves, strings, lanes), tried, curved, own = state.plan.shape, state.spare[0], state.spare[1], state.spare[2]
-    for lane in range(0, lanes, WIDTH):
+    (moves, strings, _), tried, curved, own = state.plan.shape, state.spare[0], state.spare[1], state.spare[2]
+    for lane in range(0, replanning.size, WIDTH):
         accepted = load(state.searching, lane)
         if greatest(accepted) > 0.0:
             accepted, gamma = _accepts(state, shape, lane, starting)
@@ -237,8 +238,8 @@ class Descent:
         )  # fmt: skip
         self._wanted = np.zeros_like(solver.failed)
 
-    def _replan(self, unsettled: Flags) -> None:
-        state, wanted, problems = self._state, self._wanted, self._own_problems
+    def _replan(self, wanted: Flags, unsettled: Flags) -> None:
+        state, problems = self._state, self._own_problems
         if not self._shape.newton:
             self._solver.solve(wanted=wanted)
             state.searching[: wanted.size][self._solver.failed] = 0
@@ -267,16 +268,17 @@ class Descent:
             problems.floor[:], problems.ceiling[:] = given.floor, given.ceiling
             problems.plan[:], problems.move_price[:], problems.level_price[:] = given.answer
         for done in range(rounds + 1):
+            wanted, searching = self._wanted[:count], state.searching[: padded(count)]
             if done:
-                self._replan(unsettled)
-            if not _call_propose(state, self._shape, problems.plan, tolerance if done else -np.inf):
+                self._replan(wanted, unsettled)
+            if not _call_propose(state, self._shape, problems.plan, tolerance if done else -np.inf, count):
                 break
             self._clock.lap("line search")
-            extra_cost(state.variance, state.soc, state.searching, state.extra, state.slope)
+            extra_cost(state.variance, state.soc, searching, state.extra, state.slope)
             self._clock.lap("linearisation (along the plan)")
-            _call_judge(state, self._shape, problems.gradient, done == 0, self._wanted)
+            _call_judge(state, self._shape, problems.gradient, done == 0, wanted)
             if self._shape.newton:
-                count = _call_retire(state, count, given.plan, self._wanted)
+                count = _call_retire(state, count, given.plan, wanted)
             self._clock.lap("line search")
         last = self.trials[:count]
         given.plan[..., last], unsettled[last] = (

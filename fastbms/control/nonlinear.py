@@ -28,8 +28,8 @@ def _per_cell_cost(
     soc: Floats, wanted: Floats, cost: Floats, slope: Floats,
 ) -> None:  # fmt: skip
     """The sum of Q_ii Sigma_ii[t] and its slope: the recursion forwards, then its adjoint backwards."""
-    moves, size, lanes = soc.shape
-    for lane in range(0, lanes, WIDTH):
+    moves, size = soc.shape[:2]
+    for lane in range(0, wanted.size, WIDTH):
         if not greatest(load(wanted, lane)) > 0.0:
             continue
         total = splat(0.0)

@@ -15,7 +15,7 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, padded, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, padded, splat, store, where
 
 
 class Structure(NamedTuple):
@@ -117,20 +117,21 @@ def _cut_terms(cuts: Cuts, plan: Floats, first: int, pull: Floats, breach: Float
 @kernel
 def optimality_residual(
     structure: Structure, problems: Problems, cuts: Cuts, wanted: Flags, residual: Floats, pull: Floats
-) -> None:
+) -> float:
     """Per wanted trial, the largest breach of stationarity, feasibility or complementarity. NaN stays NaN.
 
+    It returns a bound on them all.
     Stationarity is taken relative to the gradient where that exceeds 1000, since rounding grows with it.
     A force along u is only a shift in the reference, and counts as that shift where u is long.
     `pull` is workspace, from `empty_pull`.
     """
-    plan, (moves, cells, trials) = problems.plan, problems.plan.shape
-    length = 0.0
+    plan, (moves, cells, _) = problems.plan, problems.plan.shape
+    length, worst = 0.0, splat(0.0)
     for cell in range(cells):
         length += structure.tracking[cell] ** 2
     stiff, cut, curved = length > 100.0, cuts.rows.shape[1] > 0, len(problems.curvature) > 0
     tracked_at, balanced_at, along_at = cells, cells + 1, cells + 2  # rows of `pull`
-    for lane in range(0, trials, WIDTH):
+    for lane in range(0, wanted.size, WIDTH):
         any_wanted = False
         for trial in range(lane, min(lane + WIDTH, wanted.size)):
             any_wanted |= wanted[trial]
@@ -181,7 +182,10 @@ def optimality_residual(
             for cell in range(cells):
                 rest = fma(-structure.tracking[cell], along, load(pull, (t, cell, 0)))
                 stationarity = larger(stationarity, larger(abs(rest), abs(along)))
-        store(residual, lane, _worse(breach, stationarity * 1e3 / scale) + nan_marker)
+        breach = _worse(breach, stationarity * 1e3 / scale) + nan_marker
+        store(residual, lane, breach)
+        worst = larger(worst, where(breach == breach, breach, np.inf))
+    return float(greatest(worst))
 
 
 def hessian_factors(structure: Structure, moves: int) -> tuple[Floats, Floats]:

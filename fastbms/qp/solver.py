@@ -143,8 +143,8 @@ class Solver:
         return self._unproven(self._problems, wanted, PRESOLVE_TOLERANCE)
 
     def _unproven(self, problems: Problems, wanted: Flags, tolerance: float) -> list[int]:
-        _measure_residual(self._solvers.structure, problems, self.cuts, wanted, self._residual, self._pull)
-        if self._residual.max() <= tolerance:
+        worst = _measure_residual(self._solvers.structure, problems, self.cuts, wanted, self._residual, self._pull)
+        if worst <= tolerance:
             return []
         return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
