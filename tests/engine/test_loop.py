@@ -150,6 +150,13 @@ def test_stepping_equals_the_batch_engine(controller, feedback):
     np.testing.assert_array_equal(np.moveaxis(steps[:-1], 1, 0), [current, mean, np.sqrt(variance)])
 
 
+def test_a_live_pack_counts_its_solves_and_its_trouble():
+    pack = fastbms.LivePack(scenario(arms={"a": {"feedback": "bayes"}}), "a")
+    for elapsed_s in (3600, 10, 3600):
+        pack.step([0.3] * 9, [0.1] * 9, elapsed_s=elapsed_s)
+    assert (pack.counts["qp_presolved"], pack.counts["bayes_unresolved"]) == (3, 0)
+
+
 def test_a_live_pack_refuses_bad_input_without_changing():
     pack, twin, reading = fastbms.LivePack("paper", "dual"), fastbms.LivePack("paper", "dual"), [np.nan] + [0.3] * 8
     for voltage, current, message in [
