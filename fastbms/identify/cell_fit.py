@@ -86,16 +86,10 @@ def _doubts(fit: Fit, fitter: Fitter, records: Sequence[Record]) -> Iterator[str
         if part is None or part in model.parts:
             values = np.array([getattr(fold, name) for fold in fit.folds])
             error = values.std() * np.sqrt(values.size - 1) / max(getattr(model, name), 1e-12)
-            at_limit = (
-                name == "time_constant_s" and np.isclose(model.time_constant_s, fitter.time_constants, rtol=0.02).any()
-            )
-            if at_limit or error > _UNDETERMINED or not getattr(model, name):
-                reason = (
-                    "it ran to the end of its range"
-                    if at_limit or not getattr(model, name)
-                    else f"it is uncertain by {error:.0%}"
-                )
-                yield f"the data do not determine {key}: {reason}"
+            if fitter.at_limit(model, name):
+                yield f"the data do not determine {key}: it ran to the end of its range"
+            elif error > _UNDETERMINED:
+                yield f"the data do not determine {key}: it is uncertain by {error:.0%}"
     if abs(model.offset) > 0.04 or abs(model.scale - 1) > 0.15:
         yield "the logs lie far from the curve. Check --soc, the capacity, and that all files are of the same cell"
     low, high = float(min(each.soc.min() for each in records)), float(max(each.soc.max() for each in records))

@@ -109,10 +109,10 @@ class Fitter:
             max(each.elapsed_s.sum() for each in records),
         )
         # A lag much longer than this can stand in for any slow error of the curve, and then tests badly.
-        self.time_constants = max(step, 1e-3), max(min(longest / 10, 1000.0), 3 * step, 3e-3)
+        time_constants = max(step, 1e-3), max(min(longest / 10, 1000.0), 3 * step, 3e-3)
         self._ranges = {
             "scale": ("scale", 0.8, 1.25),
-            "rc": ("time_constant_s", *self.time_constants),
+            "rc": ("time_constant_s", *time_constants),
             "hysteresis": ("hysteresis_rate", 3.0, 1000.0),
         }
 
@@ -179,19 +179,30 @@ class Fitter:
     def _error(self, fit: Fit) -> float:
         return math.sqrt(self._weights @ fit.held_out**2)
 
+    def _widened(self, best: Fit, part: str, branch: Branch) -> Fit:
+        """With this part, if it wins."""
+        wider = self._validated(
+            self._on_all(best.model._replace(branch=branch, parts=best.model.parts | {part}), part)[0]
+        )
+        return wider if self._error(wider) < _WORTHWHILE * self._error(best) else best
+
+    def at_limit(self, model: Model, name: str) -> bool:
+        """Whether this value ran to an end of its range."""
+        ends = [each[1:] for each in self._ranges.values() if each[0] == name]
+        return not getattr(model, name) or bool(np.isclose(getattr(model, name), ends, rtol=0.02).any())
+
     def fit(self, branches: Sequence[Branch]) -> Fit:
         """Each part in turn, on the plain branch; then the mean of two branches, which needs hysteresis."""
         rough = self._on_all(Model(branches[0], frozenset(["rc"])), "rc")[0]
         self._reweigh(self._on_all(rough._replace(parts=frozenset(PARTS[:3])), "scale")[0])
         best = self._validated(self._on_all(Model(branches[0], frozenset()))[0])
-        for part, branch in [
-            *((part, branches[0]) for part in PARTS),
-            *(("hysteresis", each) for each in branches[1:]),
-        ]:
-            wider = self._validated(
-                self._on_all(best.model._replace(branch=branch, parts=best.model.parts | {part}), part)[0]
-            )
-            best = wider if self._error(wider) < _WORTHWHILE * self._error(best) else best
+        tried = set[tuple[str, frozenset[str]]]()
+        for part in 2 * PARTS[:3]:  # one part's gain can be hidden by the lack of another
+            if part not in best.model.parts and (part, best.model.parts) not in tried:
+                tried.add((part, best.model.parts))
+                best = self._widened(best, part, branches[0])
+        for branch in branches:
+            best = self._widened(best, "hysteresis", branch)
         for part in sorted(best.model.parts & {"scale", "offset"}):  # it may only have stood in for a later part
             plain = best.model._replace(parts=best.model.parts - {part}, **{part: Model._field_defaults[part]})
             narrower = self._validated(self._on_all(plain)[0])

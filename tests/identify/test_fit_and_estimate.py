@@ -126,6 +126,8 @@ def test_a_groups_own_keys_win_over_its_cell_file(folder):
     [
         ("panasonic", ["ocv_c20"], "cycle1_1hz", "la92_1hz", 0.025, 0.006, 0.9),
         ("a123", ["ocv_c30_discharge", "ocv_c30_charge"], "dyn50", "dyn20", 0.016, 0.035, 0.85),
+        # The curve's misfit hides this log's RC pair at first.
+        ("a123", ["ocv_c30_discharge", "ocv_c30_charge"], "dyn20", "udds", 0.016, 0.05, 0.85),
     ],
 )
 def test_real_cells(shared, cli, cell, slow, fitted, tested, volts, points, coverage):
