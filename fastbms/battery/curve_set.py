@@ -11,7 +11,7 @@ from fastbms.battery.curves import KNOT_LATTICE, Curve
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, indices_below
-from fastbms.compiled.vector import WIDTH, Vector, fma, gather, gather_four, where
+from fastbms.compiled.vector import WIDTH, Vector, fma, gather, gather_four, splat, where
 
 _SPLINE, _SHORT, _LONG = 0, 10, 20  # polynomials are padded to a length that the compiler can unroll
 
@@ -50,16 +50,18 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
 
 
 @inline
-def _polynomial(c: Floats, terms: int, x: Vector) -> tuple[Vector, Vector, Vector]:
-    inside = clip(x, 0.0, 1.0)
+def _polynomial(c: Floats, terms: int, x: Vector, clipped: bool) -> tuple[Vector, Vector, Vector]:
+    inside = x if clipped else clip(x, 0.0, 1.0)
     half_curvature = c[terms - 1]
     value = fma(half_curvature, inside, c[terms - 2])
     value, slope = fma(value, inside, c[terms - 3]), fma(half_curvature, inside, value)
-    bend = where(x == x, half_curvature, x)
+    bend = splat(half_curvature)
     for done in range(3, terms):
         bend = fma(bend, inside, slope)
         slope = fma(slope, inside, value)
         value = fma(value, inside, c[terms - 1 - done])
+    if clipped:
+        return value, slope, bend + bend
     return fma(slope, x - inside, value), slope, where(x == inside, 2.0 * bend, 0.0)
 
 
@@ -77,12 +79,12 @@ def _spline(curves: CurveSet, curve: int, x: Vector) -> tuple[Vector, Vector, Ve
 
 
 @inline
-def curve_at(curves: CurveSet, curve: int, soc: Vector) -> tuple[Vector, Vector, Vector]:
-    """h, h' and h'' at a vector of SOC. `curve` is from `of_cell`."""
+def curve_at(curves: CurveSet, curve: int, soc: Vector, clipped: bool = False) -> tuple[Vector, Vector, Vector]:
+    """h, h' and h'' at a vector of SOC. `curve` is from `of_cell`. It is faster if told that the SOC is within 0..1."""
     if curves.terms[curve] == _SHORT:
-        return _polynomial(curves.polynomial[curve], _SHORT, soc)
+        return _polynomial(curves.polynomial[curve], _SHORT, soc, clipped)
     if curves.terms[curve] == _LONG:
-        return _polynomial(curves.polynomial[curve], _LONG, soc)
+        return _polynomial(curves.polynomial[curve], _LONG, soc, clipped)
     return _spline(curves, curve, soc)
 
 

@@ -136,10 +136,18 @@ def _load(typing: Any, array: Any, index: Any) -> Any:
     return (_VECTOR(array, index), build) if _is_contiguous(array) else None
 
 
+class _PlainStore(ir.StoreInstr):
+    """Volatile, or LLVM makes a masked store of `store(where(..., load()))`, which is very slow on AMD's AVX2."""
+
+    def descr(self, buf: list[str]) -> None:
+        super().descr(buf)
+        buf[-1] = buf[-1].replace("store", "store volatile", 1)
+
+
 def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (vector,) = _operands(context, builder, signature.args[2:], values[2:])
-        builder.store(vector, _address(context, builder, signature.args, values), align=8)
+        builder.store(vector, _address(context, builder, signature.args, values), align=8).__class__ = _PlainStore
         return context.get_dummy_value()
 
     return (types.void(array, index, value), build) if _is_contiguous(array) else None

@@ -37,7 +37,7 @@ def _per_cell_cost(
             price, sensor = probing * cells.variance_price[cell], cells.voltage_variance[cell]
             planned, adjoint = load(variance, (cell, lane)), splat(price)
             for t in range(moves):
-                _, first, second = curve_at(curves, curves.of_cell[cell], load(soc, (t, cell, lane)))
+                _, first, second = curve_at(curves, curves.of_cell[cell], load(soc, (t, cell, lane)), True)
                 prior = planned + cells.process_variance[cell]
                 shrink = sensor / fma(first * first, prior, sensor)
                 planned = prior * shrink

@@ -38,6 +38,23 @@ def hold(chains: Chains, s: int, t: int, move_side: Vector, level_side: Vector, 
 
 
 @inline
+def _follow(chains: Chains, s: int, forces: Floats, sums: Floats) -> None:
+    """One string's plan after the last `push`. Leaves its levels, its moves' forces, and its pins' forces in OFFSET."""
+    nodes, weights, level = chains.nodes, chain.weights_of(chains, s), splat(0.0)
+    force = held = chain.held_force(nodes, s, 0, level)
+    for t in range(sums.shape[1]):
+        level = fma(-load(nodes, (s, t, chain.COMPLIANCE)), held, level + load(nodes, (s, t, chain.LENGTH)))
+        store(nodes, (s, t, chain.LEVEL), level)
+        store(nodes, (s, t, chain.FORCE), force)
+        # Past a free level the force follows from balance, which a stiff spring's rounding cannot spoil.
+        balance = force - chain.own_pull(nodes, s, t, level, weights, forces)
+        held = chain.held_force(nodes, s, t + 1, level)
+        force = where(load(nodes, (s, t, chain.PIN)) == 0.0, balance, held)
+        store(nodes, (s, t, chain.OFFSET), held - balance)
+        chain.add_to_sums(sums, weights, t, level)
+
+
+@inline
 def settle(chains: Chains, forces: Floats, rigid: Vector, clipping: bool, sums: Floats) -> Vector:
     """Follow the plan after the last `push`, add it up, and change the bounds. Positive where it is not optimal.
 
@@ -46,42 +63,35 @@ def settle(chains: Chains, forces: Floats, rigid: Vector, clipping: bool, sums: 
     nodes, soft, wrong = chains.nodes, 1.0 / rigid, splat(0.0)
     chain.clear(sums, chains.signs.size)
     for s in range(len(nodes)):
-        weights = chain.weights_of(chains, s)
-        least, most = chains.constants[s, chain.MOVE_MIN], chains.constants[s, chain.MOVE_MAX]
-        floor, ceiling = load(chains.limits, (s, 0, 0)), load(chains.limits, (s, 1, 0))
-        level = clipped = down = up = splat(0.0)
-        force = held = chain.held_force(nodes, s, 0, level)
+        _follow(chains, s, forces, sums)
+    for s in range(len(nodes)):
+        least, most = splat(chains.constants[s, chain.MOVE_MIN]), splat(chains.constants[s, chain.MOVE_MAX])
+        clipped = down = up = splat(0.0)
         for t in range(sums.shape[1]):
-            length, pin = load(nodes, (s, t, chain.LENGTH)), load(nodes, (s, t, chain.PIN))
-            move = fma(-load(nodes, (s, t, chain.COMPLIANCE)), held, length)
-            level += move
-            store(nodes, (s, t, chain.LEVEL), level)
-            store(nodes, (s, t, chain.FORCE), force)
-            chain.add_to_sums(sums, weights, t, level)
-            released = length * (move + force) > _SLACK * abs(length)
-            # Past a free level the force follows from balance, which a stiff spring's rounding cannot spoil.
-            balance = force - chain.own_pull(nodes, s, t, level, weights, forces)
-            held, unpinned = chain.held_force(nodes, s, t + 1, level), pin == 0.0
-            force, freed = where(unpinned, balance, held), pin * (held - balance) > _SLACK * rigid
-
-            down, up = down + least, up + most
-            low, high = smaller(floor, up), larger(ceiling, down)  # as `level_bounds`
-            above, below, wish = level > high + _SLACK, level < low - _SLACK, move
+            level, pin = load(nodes, (s, t, chain.LEVEL)), load(nodes, (s, t, chain.PIN))
+            down, up = down + least, up + most  # as `level_bounds`
+            low, high = smaller(load(chains.limits, (s, 0, 0)), up), larger(load(chains.limits, (s, 1, 0)), down)
+            there = level
             if clipping:
-                there, wish = clip(level, clipped + least, clipped + most), clip(level, low, high) - clipped
-                above, below, clipped = (
-                    above & (there > high - _SLACK),
-                    below & (there < low + _SLACK),
-                    clip(there, low, high),
-                )
-            entering = where(wish > most + _SLACK, most, where(wish < least - _SLACK, least, 0.0))
-            new_length = where(length == 0.0, entering, where(released, 0.0, length))
-            new_pin = where(unpinned, where(above, rigid, where(below, -rigid, 0.0)), where(freed, 0.0, pin))
-            wrong = where((new_length != length) | (new_pin != pin), 1.0, wrong)
-            store(nodes, (s, t, chain.LENGTH), new_length)
-            store(nodes, (s, t, chain.COMPLIANCE), where(new_length == 0.0, 1.0, soft))
+                there = clip(level, clipped + (least - 2 * _SLACK), clipped + (most + 2 * _SLACK))
+                level = clip(level, low, high)
+            store(nodes, (s, t, chain.CHANGE), level - clipped)  # the move that is wished for
+            inside = clip(there, low, high)
+            clipped = inside if clipping else level
+            entering = where(abs(there - inside) > _SLACK, where(there > inside, rigid, -rigid), 0.0)
+            kept = where(pin * load(nodes, (s, t, chain.OFFSET)) > _SLACK * rigid, 0.0, pin)
+            new_pin = where(pin == 0.0, entering, kept)
+            wrong = fma(new_pin - pin, new_pin - pin, wrong)
             store(nodes, (s, t, chain.PIN), new_pin)
             store(nodes, (s, t, chain.ANCHOR), where(new_pin > 0.0, high, low))
+        for t in range(sums.shape[1]):
+            length, wish = load(nodes, (s, t, chain.LENGTH)), load(nodes, (s, t, chain.CHANGE))
+            entering = where(wish > most + _SLACK, most, where(wish < least - _SLACK, least, 0.0))
+            released = length * (length + load(nodes, (s, t, chain.FORCE))) > _SLACK * abs(length)
+            new_length = where(length == 0.0, entering, where(released, 0.0, length))
+            wrong = fma(new_length - length, new_length - length, wrong)
+            store(nodes, (s, t, chain.LENGTH), new_length)
+            store(nodes, (s, t, chain.COMPLIANCE), where(new_length == 0.0, 1.0, soft))
     return wrong
 
 

@@ -21,6 +21,7 @@ GRADIENT, DIAGONAL, COMPLIANCE, LENGTH, PIN, ANCHOR, STIFFNESS, OFFSET, CARRY, C
     0, NODE, WIDTH
 )
 OWN_DIAGONAL, MOVE_MIN, MOVE_MAX, FIRST_WEIGHT, SECOND_WEIGHT = range(5)
+Weights = tuple[float, float, bool]  # a string's, and whether there is a second sum
 
 
 class Chains(NamedTuple):
@@ -33,22 +34,22 @@ class Chains(NamedTuple):
 
 
 @inline
-def pulled(value: Vector, weights: tuple[float, float], forces: Floats, t: int) -> Vector:
+def pulled(value: Vector, weights: Weights, forces: Floats, t: int) -> Vector:
     """`value` plus a string's share of the coupling forces."""
     value = fma(weights[0], load(forces, (0, t, 0)), value)
-    return fma(weights[1], load(forces, (1, t, 0)), value) if weights[1] != 0.0 else value
+    return fma(weights[1], load(forces, (1, t, 0)), value) if weights[2] else value
 
 
 @inline
-def add_to_sums(sums: Floats, weights: tuple[float, float], t: int, level: Vector) -> None:
+def add_to_sums(sums: Floats, weights: Weights, t: int, level: Vector) -> None:
     store(sums, (0, t, 0), fma(weights[0], level, load(sums, (0, t, 0))))
-    if weights[1] != 0.0:
+    if weights[2]:
         store(sums, (1, t, 0), fma(weights[1], level, load(sums, (1, t, 0))))
 
 
 @inline
-def weights_of(chains: Chains, s: int) -> tuple[float, float]:
-    return chains.constants[s, FIRST_WEIGHT], chains.constants[s, SECOND_WEIGHT]
+def weights_of(chains: Chains, s: int) -> Weights:
+    return chains.constants[s, FIRST_WEIGHT], chains.constants[s, SECOND_WEIGHT], chains.signs.size > 1
 
 
 @inline
@@ -60,7 +61,7 @@ def clear(stack: Floats, count: int) -> None:
 
 @inline
 def _eliminate(
-    nodes: Floats, s: int, t: int, weights: tuple[float, float], forces: Floats, after: tuple[Vector, Vector]
+    nodes: Floats, s: int, t: int, weights: Weights, forces: Floats, after: tuple[Vector, Vector]
 ) -> tuple[Vector, Vector]:
     """The stiffness and the offset of move t, from those of the move after it."""
     pin, pull = abs(load(nodes, (s, t, PIN))), pulled(load(nodes, (s, t, GRADIENT)), weights, forces, t)
@@ -147,7 +148,7 @@ def respond(chains: Chains, sums: Floats) -> None:
 
 
 @inline
-def own_pull(nodes: Floats, s: int, t: int, level: Vector, weights: tuple[float, float], forces: Floats) -> Vector:
+def own_pull(nodes: Floats, s: int, t: int, level: Vector, weights: Weights, forces: Floats) -> Vector:
     """a c[t] + p[t]: the force on a level, but for the moves and its pin."""
     return pulled(fma(load(nodes, (s, t, DIAGONAL)), level, load(nodes, (s, t, GRADIENT))), weights, forces, t)
 

@@ -26,7 +26,7 @@ def test_scipy_cannot_improve_on_it(name, window):
         mhe.update(current[:, None], voltage[:, None])
         steps = np.arange(max(step + 1 - window, 0), step + 1)
         for cell in range(pack.size):
-            ours = mhe.window.soc[cell, steps % window, 0]
+            ours = mhe.solution(cell, 0)[: steps.size]
             prior = [part[cell] for part in beliefs[steps[0]]]
             given = (pack, cell, *prior, pack.cells.gain[cell] * currents[steps, cell], voltages[steps, cell])
             near, cold = (
