@@ -265,8 +265,7 @@ class Descent:
         )
         state.searching[:count] = state.replanning[:count] = ~failed
         if self._shape.newton:
-            problems.floor[:], problems.ceiling[:] = given.floor, given.ceiling
-            problems.plan[:], problems.move_price[:], problems.level_price[:] = given.answer
+            self._solver.start_curved(problems)
         for done in range(rounds + 1):
             wanted, searching = self._wanted[:count], state.searching[: padded(count)]
             if done:

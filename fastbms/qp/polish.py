@@ -12,6 +12,7 @@ from fastbms.arrays import Floats
 from fastbms.qp.flat import FlatProblem
 
 TOUCHING = 3e-7
+PASSES = 2  # the exact plan can touch a bound that the approximate one just missed
 GIVE = 1e-12  # lets dependent rows factorise; a refinement takes it out again
 
 

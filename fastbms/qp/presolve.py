@@ -27,7 +27,6 @@ _ROUNDS, _CLIPPING_ROUNDS, _FINISHING_ROUNDS = 12, 6, 2
 _FIRST_INTERIOR_STEPS, _LATER_INTERIOR_STEPS, _ATTEMPTS = 12, 4, 12
 _ROUGH = 1e-4  # of the coupling's squared residual, while bounds still change
 _RIGID = 1e12  # a bound's stiffness, against the size of the forces
-_FAINT = 1e-5  # a smaller price may be ProxSuite's rounding, which does not repeat
 _TINY = 1e-100  # a current limit of zero still needs a sign
 
 
@@ -68,10 +67,6 @@ def _first_guess(problems: Problems, lane: int, start: int, chains: Chains, rigi
             if start != COLD:
                 old = (min(t + start, moves - 1), s, lane)
                 by_move, by_level = load(problems.move_price, old), load(problems.level_price, old)
-                by_move, by_level = (
-                    where(abs(by_move) > _FAINT, by_move, 0.0),
-                    where(abs(by_level) > _FAINT, by_level, 0.0),
-                )
                 held += abs(by_move) + abs(by_level)
             hold(chains, s, t, by_move, by_level, rigid)
     return total(held) == 0.0

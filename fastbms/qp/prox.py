@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import proxsuite
 
+from fastbms.arrays import Floats
 from fastbms.qp.flat import Answer, Checker, FlatProblem, flat_bounds
-from fastbms.qp.polish import polish
+from fastbms.qp.polish import PASSES, polish
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
 
 LARGEST_DENSE = 400  # variables
@@ -100,10 +101,11 @@ class Prox:
     def _lifted(self) -> tuple[Any, Any, Any]:
         return _lifted(self._structure, self._moves)
 
-    def polished(self, problem: FlatProblem, answer: Answer) -> Answer:
-        """With a plan whose last bits repeat."""
-        plan = polish(*self._lifted, problem, *flat_bounds(self._structure, problem), answer.plan)
-        return answer._replace(plan=plan) if np.abs(plan - answer.plan).max() < 1e-4 else answer
+    def polish(self, problem: FlatProblem, plan: Floats) -> Floats:
+        """The same plan, with last bits that repeat."""
+        for _ in range(PASSES):
+            plan = polish(*self._lifted, problem, *flat_bounds(self._structure, problem), plan)
+        return plan
 
     def solve_checked(self, problem: FlatProblem, start: Answer | None = None) -> tuple[Answer | None, bool]:
         """An answer that meets the optimality conditions, or None, and whether it took a cold retry."""

@@ -15,8 +15,8 @@ import proxsuite
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import helper, kernel
 from fastbms.compiled.lanes import add_scaled, copy
-from fastbms.qp.flat import batch_bounds
-from fastbms.qp.polish import GIVE, TOUCHING
+from fastbms.qp.flat import FlatProblem, batch_bounds, flat_bounds
+from fastbms.qp.polish import GIVE, PASSES, TOUCHING
 from fastbms.qp.problem import Cuts, Problems, Structure, dense_hessian, dense_rows
 from fastbms.qp.prox import tighten
 
@@ -92,7 +92,7 @@ def _pose(work: _Work, trial: Floats, count: int, tolerance: float) -> int:
 
 @kernel
 def _take_answer(work: _Work, trial: Floats, prices: Floats, tolerance: float) -> bool:
-    """False if the plan breaks a row that was left out. Otherwise polish it, as `fastbms.qp.polish` does."""
+    """False if the plan breaks a row that was left out."""
     copy(trial[_VALUE], trial[_FREE])
     for i in range(prices.size):
         trial[_PRICE, work.rows[i]] = prices[i]
@@ -100,15 +100,17 @@ def _take_answer(work: _Work, trial: Floats, prices: Floats, tolerance: float) -
     for row in range(work.rows.size):
         if _breach(trial, row) > tolerance and not work.chosen[row]:
             return False
+    return True
+
+
+@helper
+def _hold_touched(work: _Work, trial: Floats) -> None:
     exact, correction, count = work.small[0], work.small[1], 0
     for row in range(work.rows.size):
         if _breach(trial, row) > -TOUCHING:
             bound = trial[_LOW, row] if trial[_VALUE, row] - trial[_LOW, row] < TOUCHING else trial[_HIGH, row]
-            work.rows[count], exact[count], correction[count] = (
-                row,
-                trial[_FREE, row] - bound,
-                trial[_VALUE, row] - bound,
-            )
+            exact[count], correction[count] = trial[_FREE, row] - bound, trial[_VALUE, row] - bound
+            work.rows[count] = row
             count += 1
     _factorise(work, count)
     _solve_gram(work.root, exact, count)
@@ -117,7 +119,13 @@ def _take_answer(work: _Work, trial: Floats, prices: Floats, tolerance: float) -
     for i in range(count):
         trial[_PRICE, work.rows[i]] += correction[i]
         add_scaled(trial[_VALUE], -exact[i], work.gram[work.rows[i]])
-    return True
+
+
+@kernel
+def _polish(work: _Work, trial: Floats) -> None:
+    """As `fastbms.qp.polish` does, but from the Gram matrix, since a sparse factorisation would outlast the solve."""
+    for _ in range(PASSES):
+        _hold_touched(work, trial)
 
 
 class Screened:
@@ -173,6 +181,16 @@ class Screened:
                 prices[:] = qp.results.z
                 if _take_answer(work, trial, prices, self._tolerance):
                     break
+            _polish(work, trial)
         answers = (trials[:, _VALUE, size:], trials[:, _PRICE, :size], trials[:, _PRICE, size:])
         for part, values in zip(problems.answer, answers, strict=True):
             part[:] = values.T.reshape(shape)
+
+    def polish(self, problem: FlatProblem, plan: Floats) -> Floats:
+        """For a plan found on all rows, so that its bits do not depend on which way it was found."""
+        trial = np.zeros((5, 2 * self._size))
+        trial[_FREE] = self._free @ problem.gradient.flatten()
+        trial[_LOW], trial[_HIGH] = flat_bounds(self._structure, problem)
+        trial[_VALUE] = np.append(np.diff(plan.reshape(problem.gradient.shape), axis=0, prepend=0), plan)
+        _polish(self._work, trial)
+        return trial[_VALUE, self._size :]

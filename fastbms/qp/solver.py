@@ -10,7 +10,7 @@ from fastbms.arrays import Flags
 from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import padded
 from fastbms.qp.audit import Audit
-from fastbms.qp.flat import Answer, flat_problem, read_answer, write_answer
+from fastbms.qp.flat import Answer, FlatProblem, flat_problem, read_answer, write_answer
 from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.presolve import COLD, SAME, SHIFTED, Presolve
 from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_pull, optimality_residual
@@ -126,6 +126,14 @@ class Solver:
         self.counts.subtract({"solves": lanes.size, "failed": lanes.size})
         return unsolved
 
+    def start_curved(self, problems: Problems) -> None:
+        """Give other problems the bounds and the answers of the last solve, with prices only where they repeat."""
+        problems.floor[:], problems.ceiling[:] = self._problems.floor, self._problems.ceiling
+        problems.plan[:] = self._problems.plan
+        problems.move_price[:], problems.level_price[:] = (
+            self._problems.prices if self._solvers.mode == "auto" else (0, 0)
+        )
+
     def solve_curved(self, problems: Problems, wanted: Flags) -> list[int]:
         """Other problems of this shape, with a curvature, by the presolve in every mode. Returns the unsolved lanes."""
         self._solvers.presolve(problems, wanted, SAME)
@@ -172,6 +180,12 @@ class Solver:
             prices[:-1] = prices[1:]
             prices[-1] = 0
 
+    def _repeatable(self, problem: FlatProblem, answer: Answer) -> Answer:
+        """ProxSuite's answer, polished. Its prices do not repeat, so they must not guide the presolve."""
+        plan = (self._solvers.screened or self._solvers.prox).polish(problem, answer.plan)
+        prices = np.zeros_like(answer.prices) if self._solvers.mode == "auto" else answer.prices
+        return Answer(plan if np.abs(plan - answer.plan).max() < 1e-4 else answer.plan, prices)
+
     def _solve_outside(self, lane: int) -> None:
         """By the named solver if there is one, then by ProxSuite, warm and cold. Otherwise the trial fails."""
         problem, named = flat_problem(self._problems, self.cuts, lane), self._solvers.named
@@ -184,7 +198,7 @@ class Solver:
                 start = read_answer(self._problems, lane)
                 usable = np.isfinite(start.plan.sum() + start.prices.sum())
                 answer, retried = self._solvers.prox.solve_checked(problem, start if usable else None)
-                answer = answer and self._solvers.prox.polished(problem, answer)
+                answer = answer and self._repeatable(problem, answer)
                 self.counts["proxsuite"] += answer is not None
                 self.counts["retried"] += retried or bool(named or self._solvers.screened)
         if answer:

@@ -8,6 +8,7 @@ from fastbms.qp.audit import Audit
 from fastbms.qp.flat import Answer, Checker, flat_bounds, flat_problem, read_answer
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows, empty_problems
 from fastbms.qp.prox import Prox
+from fastbms.qp.screened import Screened
 from fastbms.qp.solver import Solver, SolverChain
 from fastbms.stopwatch import Stopwatch
 from tests.helpers import arrays_of, scenario
@@ -168,3 +169,23 @@ def test_a_bad_answer_is_retried_cold_and_then_counted_as_failed(monkeypatch):
     solver = solved("handed over", structure, problems)
     assert (solver.counts["failed"], solver.failed.all()) == (6, True)
     assert not problems.plan[..., :6].any()
+
+
+def test_a_plan_from_proxsuite_has_the_same_bits_after_a_retry(monkeypatch):
+    for seed in range(10):
+        (structure, direct), (_, retried) = hard_problems(seed, 5, 4), hard_problems(seed, 5, 4)
+        solved("proxqp", structure, direct)
+        with monkeypatch.context() as patch:
+            patch.setattr(Screened, "__call__", lambda *_: None)
+            assert solved("proxqp", structure, retried).counts["retried"] == 6
+        np.testing.assert_array_equal(direct.plan[..., :6], retried.plan[..., :6])
+
+
+@pytest.mark.parametrize("mode", ["handed over", "proxqp"])
+def test_the_prices_of_proxsuite_never_guide_the_presolve(mode):
+    structure, problems = hard_problems(5, 6, 5)
+    solver, curved = solved(mode, structure, problems), empty_problems(5, 6, 6)
+    solver.start_curved(curved)
+    assert solver.counts["proxsuite"] == 6
+    assert curved.plan[..., :6].any()
+    assert not np.array(curved.prices)[..., :6].any()
