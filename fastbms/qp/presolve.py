@@ -19,9 +19,10 @@ from fastbms.qp import interior
 from fastbms.qp.active_bounds import certify, hold, settle
 from fastbms.qp.chains import Chains
 from fastbms.qp.coupling import Coupling, combine, dot, empty_coupling, solve_coupling
+from fastbms.qp.first_guess import Gains, guess_bounds, unbounded_gains
 from fastbms.qp.problem import Problems, Structure
 
-COLD, SAME, SHIFTED = -1, 0, 1  # the first guess: no bounds, those of the last answer, or those one move on
+COLD, SAME, SHIFTED = -1, 0, 1  # the first guess: a new one, the bounds of the last answer, or those one move on
 
 _ROUNDS, _CLIPPING_ROUNDS, _FINISHING_ROUNDS = 12, 6, 2
 _FIRST_INTERIOR_STEPS, _LATER_INTERIOR_STEPS, _ATTEMPTS = 12, 4, 12
@@ -58,18 +59,16 @@ def _take(problems: Problems, lane: int, chains: Chains) -> Vector:
 
 
 @inline
-def _first_guess(problems: Problems, lane: int, start: int, chains: Chains, rigid: Vector) -> bool:
-    """Returns whether it holds no bound at all."""
+def _hold_as_before(problems: Problems, lane: int, shift: int, chains: Chains, rigid: Vector) -> Vector:
+    """Hold the bounds of the last answer. Positive where there are any."""
     moves, held = len(problems.plan), splat(0.0)
     for s in range(len(chains.nodes)):
         for t in range(moves):
-            by_move = by_level = splat(0.0)
-            if start != COLD:
-                old = (min(t + start, moves - 1), s, lane)
-                by_move, by_level = load(problems.move_price, old), load(problems.level_price, old)
-                held += abs(by_move) + abs(by_level)
+            old = (min(t + shift, moves - 1), s, lane)
+            by_move, by_level = load(problems.move_price, old), load(problems.level_price, old)
+            held += abs(by_move) + abs(by_level)
             hold(chains, s, t, by_move, by_level, rigid)
-    return total(held) == 0.0
+    return held
 
 
 @inline
@@ -118,8 +117,9 @@ def _keep_forces(work: _Work, going: Vector) -> None:
 
 @kernel
 def _presolve(
-    problems: Problems, wanted: Flags, start: int, work: _Work, state: Floats, reach: float, rounds: int, attempts: int
-) -> None:
+    problems: Problems, wanted: Flags, start: int, work: _Work, gains: Gains, state: Floats,
+    reach: float, rounds: int, attempts: int,
+) -> None:  # fmt: skip
     """`reach` is the most force that a unit of mismatch leaves. What stays unsolved fails the caller's check."""
     chains = work.chains
     for lane in range(0, wanted.size, WIDTH):
@@ -131,11 +131,15 @@ def _presolve(
         scale = _take(problems, lane, chains)
         rigid, tolerance, mu = _RIGID * scale, larger(1e-12 * scale, 1e-9) * (1.0 / reach), 0.5 * scale
         enough = tolerance * tolerance
-        unbounded = _first_guess(problems, lane, start, chains, rigid) and not len(problems.curvature)
+        chain.clear(work.forces, chains.signs.size)
+        if start == COLD:
+            held = guess_bounds(chains, gains, rigid, work.forces, work.sums)
+        else:
+            held = _hold_as_before(problems, lane, start, chains, rigid)
+        unbounded = total(held) == 0.0 and not len(problems.curvature)
         for attempt in range(attempts):
-            if attempt < 2:
-                chain.clear(work.forces, chains.signs.size)
             if attempt == 1:
+                chain.clear(work.forces, chains.signs.size)
                 interior.start(state, scale)
             if attempt:
                 for _ in range(_FIRST_INTERIOR_STEPS if attempt == 1 else _LATER_INTERIOR_STEPS):
@@ -183,9 +187,12 @@ class Presolve:
         constants = np.column_stack([structure.diagonal, *limits, weights, np.zeros((size, 2 - signs.size))])
         chains = Chains(aligned(size, moves + 1, chain.NODE), constants, aligned(size, 2, WIDTH), signs)
         self._work = _Work(chains, empty_coupling(chains), *aligned(3, 2, moves, WIDTH))
+        self._gains = unbounded_gains(chains)
         self._state = aligned(size, moves, 2, 2, interior.STATE)
         self._reach = max(float(np.abs(weights).sum(axis=1).max()), _TINY)
         self.rounds, self.attempts = _ROUNDS, _ATTEMPTS
 
     def __call__(self, problems: Problems, wanted: Flags, start: int) -> None:
-        _call_presolve(problems, wanted, start, self._work, self._state, self._reach, self.rounds, self.attempts)
+        _call_presolve(
+            problems, wanted, start, self._work, self._gains, self._state, self._reach, self.rounds, self.attempts
+        )
