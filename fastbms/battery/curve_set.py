@@ -11,16 +11,16 @@ from fastbms.battery.curves import KNOT_LATTICE, Curve
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, indices_below
-from fastbms.compiled.vector import WIDTH, Vector, fma, gather, gather_four, splat, where
+from fastbms.compiled.vector import WIDTH, Vector, fma, gather, gather_four, rolled, splat, where
 
-_SPLINE, _SHORT, _LONG = 0, 10, 20  # polynomials are padded to a length that the compiler can unroll
+_MOST_TERMS = 20
 
 
 class CurveSet(NamedTuple):
     of_cell: Integers  # [cells]: which curve
-    terms: Integers  # [curves]: _SPLINE, _SHORT or _LONG
+    terms: Integers  # [curves]: of the polynomial, or 0 for a spline
     domain: Floats  # [curves, 2]
-    polynomial: Floats  # [curves, _LONG], rising powers
+    polynomial: Floats  # [curves, _MOST_TERMS], rising powers
     piece_at: NDArray[np.int16]  # [curves, KNOT_LATTICE]
     pieces: Floats  # [curves, pieces, 5]: left knot, then rising powers
 
@@ -33,7 +33,7 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
         of_cell=np.repeat([distinct.index(curve) for curve in curves], counts).astype(np.int64),
         terms=np.zeros(size, np.int64),
         domain=np.array([curve.knots[[0, -1]] for curve in distinct]),
-        polynomial=np.zeros((size, _LONG)),
+        polynomial=np.zeros((size, _MOST_TERMS)),
         piece_at=np.zeros((size, KNOT_LATTICE), np.int16),
         pieces=np.zeros((size, max(len(curve.coefficients) for curve in distinct), 5)),
     )
@@ -41,7 +41,7 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
     for index, curve in enumerate(distinct):
         pieces, terms = curve.coefficients.shape
         if pieces == 1 and curve.knots[0] == 0:
-            tables.terms[index] = _SHORT if terms <= _SHORT else _LONG
+            tables.terms[index] = max(terms, 3)
             tables.polynomial[index, :terms] = curve.coefficients[0]
         else:
             tables.piece_at[index] = np.searchsorted(curve.knots[1:-1], centres)
@@ -52,14 +52,14 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
 @inline
 def _polynomial(c: Floats, terms: int, x: Vector, clipped: bool) -> tuple[Vector, Vector, Vector]:
     inside = x if clipped else clip(x, 0.0, 1.0)
-    half_curvature = c[terms - 1]
-    value = fma(half_curvature, inside, c[terms - 2])
-    value, slope = fma(value, inside, c[terms - 3]), fma(half_curvature, inside, value)
-    bend = splat(half_curvature)
-    for done in range(3, terms):
+    bend = splat(c[np.uint64(terms - 1)])
+    value = fma(bend, inside, c[np.uint64(terms - 2)])
+    value, slope = fma(value, inside, c[np.uint64(terms - 3)]), fma(bend, inside, value)
+    for power in range(terms - 4, -1, -1):
         bend = fma(bend, inside, slope)
         slope = fma(slope, inside, value)
-        value = fma(value, inside, c[terms - 1 - done])
+        value = fma(value, inside, splat(c[np.uint64(power)]))
+        rolled()
     if clipped:
         return value, slope, bend + bend
     return fma(slope, x - inside, value), slope, where(x == inside, 2.0 * bend, 0.0)
@@ -81,10 +81,8 @@ def _spline(curves: CurveSet, curve: int, x: Vector) -> tuple[Vector, Vector, Ve
 @inline
 def curve_at(curves: CurveSet, curve: int, soc: Vector, clipped: bool = False) -> tuple[Vector, Vector, Vector]:
     """h, h' and h'' at a vector of SOC. `curve` is from `of_cell`. It is faster if told that the SOC is within 0..1."""
-    if curves.terms[curve] == _SHORT:
-        return _polynomial(curves.polynomial[curve], _SHORT, soc, clipped)
-    if curves.terms[curve] == _LONG:
-        return _polynomial(curves.polynomial[curve], _LONG, soc, clipped)
+    if curves.terms[curve]:
+        return _polynomial(curves.polynomial[curve], curves.terms[curve], soc, clipped)
     return _spline(curves, curve, soc)
 
 

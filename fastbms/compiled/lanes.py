@@ -5,10 +5,23 @@ A matrix is [rows, columns, WIDTH], which holds one matrix for each trial of the
 
 import math
 
-from fastbms.arrays import Floats, Integers
+from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline
 from fastbms.compiled.maths import larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, fma, gather, greatest, in_lane, load, positions, splat, store, where
+from fastbms.compiled.vector import (
+    WIDTH,
+    Vector,
+    fma,
+    gather,
+    greatest,
+    in_lane,
+    load,
+    positions,
+    rolled,
+    splat,
+    store,
+    where,
+)
 
 
 @inline
@@ -43,6 +56,16 @@ def write(row: Floats, lane: int, value: Vector) -> None:
     else:
         for i in range(row.size - lane):
             row[lane + i] = in_lane(value, i)
+
+
+@inline
+def flags_at(flags: Flags, lane: int) -> Vector:
+    """1 where a flag is set. Lanes past the end are 0."""
+    values = splat(0.0)
+    for i in range(min(WIDTH, flags.size - lane)):
+        values = where(positions() == i, flags[lane + i], values)
+        rolled()
+    return values
 
 
 @inline

@@ -114,6 +114,14 @@ def _keep_loop_rolled(builder: Any) -> None:
     builder.call(nothing, [], attrs=("readnone", "nounwind", "convergent"))
 
 
+def _rolled(typing: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _keep_loop_rolled(builder)
+        return context.get_dummy_value()
+
+    return types.void(), build
+
+
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     _keep_loop_rolled(builder)
     array = context.make_array(kinds[0])(context, builder, values[0])
@@ -283,6 +291,7 @@ def _across(combine: Callable[..., Any]) -> Any:
 
 
 load: Any = intrinsic(_load)  # load(array, index): WIDTH values along the last axis
+rolled: Any = intrinsic(_rolled)  # rolled(): keeps a short loop from being unrolled, as `load` and `store` do
 store: Any = intrinsic(_store)  # store(array, index, value)
 gather: Any = intrinsic(_gather)  # gather(array, index): array.flat[int(index)] in each lane
 gather_four: Any = intrinsic(_gather_four)  # gather_four(array, index, skipped): four from there on

@@ -77,30 +77,34 @@ def _fit_readings(curves: CurveSet, curve: int, rows: Floats, states: int, spare
 
 
 @inline
-def _eliminate(cost: Vector, stiffness: float, sensor: float, rows: Floats, states: int, spare: Floats) -> Vector:
-    """The forward elimination of the Newton system at the point on trial. Returns the whole cost there.
+def _pivot(spare: Floats, t: int, pull: Vector, stiffness: Vector, carried: Vector, least: float) -> Vector:
+    """Eliminate state t, given the net pull and the stiffness of its neighbours. Returns the pivot's inverse.
 
     A state that presses on a rail is held. A negative pivot is mirrored, which keeps the step downhill.
     """
+    gradient = load(spare, (t, _GRADIENT, 0)) + pull
+    held = load(spare, (t, _TRIED, 0)) == where(gradient < 0.0, 1.0, 0.0)
+    inverse = where(held, 0.0, 1.0) / larger(abs(load(spare, (t, _CURVATURE, 0)) + stiffness), least)
+    store(spare, (t, _FRESH, 0), (carried - gradient) * inverse)
+    return inverse
+
+
+@inline
+def _eliminate(cost: Vector, stiffness: float, least: float, rows: Floats, states: int, spare: Floats) -> Vector:
+    """The forward elimination of the Newton system at the point on trial. Returns the whole cost there."""
     own = len(rows) - 1
     behind, offset = load(rows, (own, _PRIOR_WEIGHT)), load(spare, (0, _TRIED, 0)) - load(rows, (own, _PRIOR))
     pull, carried = behind * offset, splat(0.0)
-    cost = fma(pull, offset, cost)
-    for t in range(states):
-        soc, ahead, following = (
-            load(spare, (t, _TRIED, 0)),
-            where(t < states - 1, stiffness, 0.0),
-            min(t + 1, states - 1),
-        )
-        offset = load(spare, (following, _TRIED, 0)) - soc - load(rows, (following, _MOVE))
-        gradient, pull = load(spare, (t, _GRADIENT, 0)) + fma(-ahead, offset, pull), ahead * offset
-        cost, held = fma(pull, offset, cost), soc == where(gradient < 0.0, 1.0, 0.0)
-        diagonal = where(held, math.inf, load(spare, (t, _CURVATURE, 0)) + ahead)
-        inverse = 1.0 / larger(abs(diagonal + behind), 1e-6 * sensor)
-        step = (carried - gradient) * inverse
-        store(spare, (t, _RATIO, 0), ahead * inverse)
-        store(spare, (t, _FRESH, 0), step)
-        carried, behind = ahead * step, fma(-ahead * ahead, inverse, ahead)
+    cost, both = fma(pull, offset, cost), behind + stiffness
+    for t in range(states - 1):
+        offset = load(spare, (t + 1, _TRIED, 0)) - load(spare, (t, _TRIED, 0)) - load(rows, (t + 1, _MOVE))
+        ahead = stiffness * offset
+        ratio = stiffness * _pivot(spare, t, pull - ahead, both, carried, least)
+        store(spare, (t, _RATIO, 0), ratio)
+        cost, pull, carried = fma(ahead, offset, cost), ahead, stiffness * load(spare, (t, _FRESH, 0))
+        both = fma(-stiffness, ratio, 2.0 * stiffness)
+    _pivot(spare, states - 1, pull, behind if states == 1 else both - stiffness, carried, least)
+    store(spare, (states - 1, _RATIO, 0), 0.0)
     return cost
 
 
@@ -192,7 +196,7 @@ def _update(
                     _slide(rows, step, move, read(voltage[cell], lane), read(mean[cell], lane) + move, widened, sensor)
                 cost = _fit_readings(curves, curve, rows, states, spare)
                 going += _accept_or_shorten(
-                    _eliminate(cost, stiffness, sensor, rows, states, spare), sensor, rows, states, spare
+                    _eliminate(cost, stiffness, 1e-6 * sensor, rows, states, spare), sensor, rows, states, spare
                 )
             if total(going) == 0.0:
                 break

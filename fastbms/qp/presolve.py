@@ -12,6 +12,7 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.compiled.jit import fixed_types, helper, inline, kernel
+from fastbms.compiled.lanes import flags_at
 from fastbms.compiled.maths import larger
 from fastbms.compiled.vector import WIDTH, Vector, aligned, greatest, load, splat, store, total, where
 from fastbms.qp import chains as chain
@@ -75,6 +76,7 @@ def _hold_as_before(problems: Problems, lane: int, shift: int, chains: Chains, r
 def _give(problems: Problems, lane: int, chosen: Vector, faint: Vector, work: _Work) -> None:
     """The plan that `settle` followed last, and its prices, in the chosen lanes. A `faint` price is rounding."""
     chains, nodes, kept = work.chains, work.chains.nodes, chosen == 0.0
+    all_chosen = total(chosen) == WIDTH
     for s in range(len(nodes)):
         weights, before = chain.weights_of(chains, s), splat(0.0)
         for t in range(len(problems.plan)):
@@ -82,9 +84,12 @@ def _give(problems: Problems, lane: int, chosen: Vector, faint: Vector, work: _W
             balance = force - chain.own_pull(nodes, s, t, level, weights, work.moved)
             by_level, by_move, before = balance - load(nodes, (s, t + 1, chain.FORCE)), before - level - force, level
             by_level, by_move = where(abs(by_level) > faint, by_level, 0.0), where(abs(by_move) > faint, by_move, 0.0)
-            store(problems.plan, at, where(kept, load(problems.plan, at), level))
-            store(problems.move_price, at, where(kept, load(problems.move_price, at), by_move))
-            store(problems.level_price, at, where(kept, load(problems.level_price, at), by_level))
+            store(problems.plan, at, level if all_chosen else where(kept, load(problems.plan, at), level))
+            if not all_chosen:
+                by_move = where(kept, load(problems.move_price, at), by_move)
+                by_level = where(kept, load(problems.level_price, at), by_level)
+            store(problems.move_price, at, by_move)
+            store(problems.level_price, at, by_level)
 
 
 @inline
@@ -123,9 +128,7 @@ def _presolve(
     """`reach` is the most force that a unit of mismatch leaves. What stays unsolved fails the caller's check."""
     chains = work.chains
     for lane in range(0, wanted.size, WIDTH):
-        for i in range(WIDTH):
-            work.sums[0, 0, i] = lane + i < wanted.size and wanted[lane + i]
-        going = load(work.sums, (0, 0, 0))
+        going = flags_at(wanted, lane)
         if not greatest(going) > 0.0:
             continue
         scale = _take(problems, lane, chains)

@@ -14,6 +14,7 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.lanes import flags_at
 from fastbms.compiled.maths import clip, larger, smaller
 from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, padded, splat, store, where
 
@@ -132,10 +133,8 @@ def optimality_residual(
     stiff, cut, curved = length > 100.0, cuts.rows.shape[1] > 0, len(problems.curvature) > 0
     tracked_at, balanced_at, along_at = cells, cells + 1, cells + 2  # rows of `pull`
     for lane in range(0, wanted.size, WIDTH):
-        any_wanted = False
-        for trial in range(lane, min(lane + WIDTH, wanted.size)):
-            any_wanted |= wanted[trial]
-        if not any_wanted:
+        chosen = flags_at(wanted, lane)
+        if not greatest(chosen) > 0.0:
             continue
         breach, stationarity, scale, nan_marker = splat(0.0), splat(0.0), splat(1e3), splat(0.0)
         if cut:
@@ -184,7 +183,7 @@ def optimality_residual(
                 stationarity = larger(stationarity, larger(abs(rest), abs(along)))
         breach = _worse(breach, stationarity * 1e3 / scale) + nan_marker
         store(residual, lane, breach)
-        worst = larger(worst, where(breach == breach, breach, np.inf))
+        worst = larger(worst, where(chosen > 0.0, where(breach == breach, breach, np.inf), 0.0))
     return float(greatest(worst))
 
 
