@@ -11,9 +11,9 @@ from fastbms.compiled.maths import larger, smaller
 from fastbms.compiled.vector import (
     WIDTH,
     Vector,
+    anywhere,
     fma,
     gather,
-    greatest,
     in_lane,
     load,
     positions,
@@ -70,7 +70,7 @@ def flags_at(flags: Flags, lane: int) -> Vector:
 
 @inline
 def tally(counts: Integers, lane: int, events: Vector) -> None:
-    if greatest(events) > 0.0:
+    if anywhere(events > 0.0):
         for i in range(min(WIDTH, counts.size - lane)):
             counts[lane + i] += int(in_lane(events, i))
 

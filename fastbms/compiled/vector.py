@@ -277,6 +277,14 @@ def _split_exponent(typing: Any, value: Any) -> Any:
     return types.UniTuple(value, 2)(value), build
 
 
+def _anywhere(typing: Any, mask: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_MASK), build
+
+
 def _across(combine: Callable[..., Any]) -> Any:
     def typed(typing: Any, vector: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -303,5 +311,6 @@ fma: Any = intrinsic(_fma)  # a * b + c, fused where the processor can; also for
 where: Any = intrinsic(_where)  # where(condition, a, b), without a branch; also for scalars
 power_of_two: Any = intrinsic(_power_of_two)  # 2 ** (the integer in a value's low bits); also for scalars
 split_exponent: Any = intrinsic(_split_exponent)  # m in [0.707, 1.414) and p, for m 2^p; also for scalars
+anywhere: Any = intrinsic(_anywhere)  # anywhere(condition): whether it holds in some lane
 total: Any = _across(ir.IRBuilder.fadd)
 greatest: Any = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

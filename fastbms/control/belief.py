@@ -14,7 +14,7 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Cells
 from fastbms.compiled.jit import fixed_types, inline, kernel
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, splat, store
+from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, load, splat, store
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
 from fastbms.control.variance_tables import AFTER, BEFORE, SHIFT, locate, look_up, variance_table
@@ -104,7 +104,7 @@ def _extra_cost(
     """The extra cost of each planned path `soc` [moves, cells, lanes], forwards; then its slope, by the adjoint."""
     moves, size, _ = soc.shape
     for lane in range(0, wanted.size, WIDTH):
-        if not greatest(load(wanted, lane)) > 0.0:
+        if not anywhere(load(wanted, lane) > 0.0):
             continue
         of_variances = _forwards(cells, terms, variance, soc, lane)
         store(cost, lane, of_variances + _shift_cost(cells.energy, terms, targets, soc, slope, lane))

@@ -14,7 +14,19 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, in_lane, load, padded, splat, store, where
+from fastbms.compiled.vector import (
+    WIDTH,
+    Vector,
+    aligned,
+    anywhere,
+    fma,
+    in_lane,
+    load,
+    padded,
+    splat,
+    store,
+    where,
+)
 from fastbms.control.condensing import Condenser
 from fastbms.estimators.base import BatchEstimator
 from fastbms.qp.presolve import coupling_sums
@@ -71,7 +83,7 @@ def _propose(state: _State, shape: _Shape, solved: Floats, tolerance: float, cou
     """
     (moves, strings, _), going = state.plan.shape, False
     for lane in range(0, count, WIDTH):
-        if not greatest(load(state.searching, lane)) > 0.0:
+        if not anywhere(load(state.searching, lane) > 0.0):
             continue
         fresh, size = load(state.replanning, lane) > 0.0, splat(0.0)
         length = where(fresh, 1.0, load(state.length, lane))
@@ -90,7 +102,7 @@ def _propose(state: _State, shape: _Shape, solved: Floats, tolerance: float, cou
         searching = where(fresh & (size <= tolerance * load(state.gamma, lane)), 0.0, load(state.searching, lane))
         store(state.searching, lane, searching)
         store(state.length, lane, length)
-        going |= greatest(searching) > 0.0
+        going |= anywhere(searching > 0.0)
     return going
 
 
@@ -153,7 +165,7 @@ def _judge(state: _State, shape: _Shape, next_gradient: Floats, starting: bool, 
     (moves, strings, _), tried, curved, own = state.plan.shape, state.spare[0], state.spare[1], state.spare[2]
     for lane in range(0, replanning.size, WIDTH):
         accepted = load(state.searching, lane)
-        if greatest(accepted) > 0.0:
+        if anywhere(accepted > 0.0):
             accepted, gamma = _accepts(state, shape, lane, starting)
             taken, length = accepted > 0.0, load(state.length, lane)
             store(state.gamma, lane, where(taken, gamma, load(state.gamma, lane)))

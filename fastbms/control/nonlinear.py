@@ -11,7 +11,7 @@ from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells
 from fastbms.compiled.jit import fixed_types, kernel
-from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, splat, store
+from fastbms.compiled.vector import WIDTH, aligned, anywhere, fma, load, splat, store
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
 from fastbms.control.information import FullInformation
@@ -30,7 +30,7 @@ def _per_cell_cost(
     """The sum of Q_ii Sigma_ii[t] and its slope: the recursion forwards, then its adjoint backwards."""
     moves, size = soc.shape[:2]
     for lane in range(0, wanted.size, WIDTH):
-        if not greatest(load(wanted, lane)) > 0.0:
+        if not anywhere(load(wanted, lane) > 0.0):
             continue
         total = splat(0.0)
         for cell in range(size):

@@ -26,7 +26,7 @@ from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, exp, larger
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, padded, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, load, padded, splat, store, where
 from fastbms.estimators.base import BatchEstimator
 
 # A cell's rows: five means, their covariance (of which the upper triangle is used), the nominal RC voltage
@@ -181,7 +181,7 @@ def _update(
             )
             gap = reading - ocv
             lost = where(gap * gap > _LOST_SIGMAS**2 * explained, searching, 0.0)
-            if greatest(lost) > 0.0:
+            if anywhere(lost > 0.0):
                 _search(state, lane, cell, unknowns, lost, where(gap > 0.0, sigma, -sigma))
             write(mean[cell], lane, load(state, (_SOC, lane)))
             write(variance[cell], lane, larger(load(state, (_at(_SOC, _SOC), lane)), 0.0))

@@ -7,7 +7,7 @@ from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import inline
 from fastbms.compiled.lanes import add_dot, cholesky, forward_solve, read, tally, write
 from fastbms.compiled.maths import clip, larger
-from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, splat, store, where
+from fastbms.compiled.vector import WIDTH, aligned, anywhere, fma, load, splat, store, where
 
 
 class JointState(NamedTuple):
@@ -46,7 +46,7 @@ def _drop_missing(state: JointState, voltage: Floats, lane: int) -> None:
     size = len(voltage)
     for cell in range(size):
         reading = read(voltage[cell], lane)
-        if greatest(where(reading != reading, 1.0, 0.0)) > 0.0:
+        if anywhere(reading != reading):
             for other in range(size + 1):
                 store(
                     state.cross, (other, cell, 0), where(reading != reading, 0.0, load(state.cross, (other, cell, 0)))

@@ -2,9 +2,9 @@
 
     (x_0 - prior)^2 / P + sum (x_t - x_(t-1) - b I)^2 / W + sum (y_t - h(x_t))^2 / V,   0 <= x_t <= 1.
 
-The prior and P are its own filtered estimate from just before the window, predicted one step. The code scales it by V. The Hessian is
-tridiagonal. Projected Newton steps run on all trials at once. A trial that has converged stands still, and when half
-have, the others are copied side by side and go on there.
+The prior and P are its own filtered estimate from just before the window, predicted one step. The code works on V times
+this cost, whose Hessian is tridiagonal. Projected Newton steps run on all trials at once. A trial that has converged
+stands still, and when half have, the others are copied side by side and go on there.
 """
 
 import math
@@ -18,7 +18,19 @@ from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import read, tally, write
 from fastbms.compiled.maths import clip, larger, smaller
 from fastbms.compiled.vector import (
-    WIDTH, Vector, aligned, fma, gather, greatest, load, padded, prefetch, splat, store, total, where,
+    WIDTH,
+    Vector,
+    aligned,
+    anywhere,
+    fma,
+    gather,
+    load,
+    padded,
+    prefetch,
+    splat,
+    store,
+    total,
+    where,
 )  # fmt: skip
 from fastbms.estimators.base import BatchEstimator
 
@@ -118,7 +130,7 @@ def _accept_or_shorten(new_cost: Vector, sensor: float, rows: Floats, states: in
     cost, length, before = load(rows, (own, _COST)), load(rows, (own, _LENGTH)), load(rows, (own, _SIZE))
     going = before > _TOLERANCE
     better, step, size, room = where(going, new_cost, math.nan) <= cost, splat(0.0), splat(0.0), splat(math.inf)
-    for t in range(states if greatest(where(better, 0.0, where(going, 1.0, 0.0))) > 0.0 else 0):
+    for t in range(states if anywhere(where(better, 0.0, before) > _TOLERANCE) else 0):
         old = load(rows, (t, _STEP))
         reach = (where(old > 0.0, 1.0, 0.0) - load(rows, (t, _SOC))) / old
         room = smaller(room, where(reach > 0.0, reach, math.inf))

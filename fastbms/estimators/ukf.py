@@ -16,7 +16,7 @@ from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import cholesky, read, tally, write
 from fastbms.compiled.maths import clip, larger
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, prefetch, splat, store, where
 from fastbms.estimators.base import BatchEstimator
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
@@ -95,6 +95,8 @@ def _update_joint(
             store(shifts, (i, 0), shift)
             store(state.cross, (size, i, 0), read(voltage[i], lane) - centre - shift)
             for j in range(i + 1):
+                prefetch(state.covariance, (i, j, lane + WIDTH))
+                prefetch(state.covariance, (j, i, lane + WIDTH))
                 sensor = cells.voltage_variance[i] if i == j else 0.0
                 spread = fma(points.centre_weight * shift, load(shifts, (j, 0)), sensor)
                 prior = below = above = bent = splat(0.0)

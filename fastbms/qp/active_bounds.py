@@ -12,7 +12,7 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import helper, inline
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import Vector, fma, load, splat, store, where
+from fastbms.compiled.vector import Vector, anywhere, fma, load, splat, store, where
 from fastbms.qp import chains as chain
 from fastbms.qp.chains import Chains
 from fastbms.qp.problem import level_bounds
@@ -55,43 +55,84 @@ def _follow(chains: Chains, s: int, forces: Floats, sums: Floats) -> None:
 
 
 @inline
+def _may_change(chains: Chains, s: int, moves: int) -> bool:
+    """Whether any trial breaks a bound of this string, or holds one by a force of the wrong sign.
+
+    Its margin is tighter than those that change a bound, so that skipping a string never alters a trial.
+    """
+    nodes, level = chains.nodes, splat(0.0)
+    highest, lowest, longest, shortest, wrong = splat(-np.inf), splat(np.inf), level, level, level
+    for t in range(moves):
+        before, level = level, load(nodes, (s, t, chain.LEVEL))
+        highest, lowest = larger(highest, level), smaller(lowest, level)
+        longest, shortest = larger(longest, level - before), smaller(shortest, level - before)
+        length, pin = load(nodes, (s, t, chain.LENGTH)), load(nodes, (s, t, chain.PIN))
+        by_move, by_level = (
+            length * (length + load(nodes, (s, t, chain.FORCE))),
+            pin * load(nodes, (s, t, chain.OFFSET)),
+        )
+        wrong = larger(wrong, larger(by_move, by_level))
+    levels = larger(highest - load(chains.limits, (s, 1, 0)), load(chains.limits, (s, 0, 0)) - lowest)
+    lengths = larger(longest - chains.constants[s, chain.MOVE_MAX], chains.constants[s, chain.MOVE_MIN] - shortest)
+    return bool(anywhere(larger(wrong, larger(levels, lengths) - 0.25 * _SLACK) > 0.0))
+
+
+@inline
+def _change_pins(chains: Chains, s: int, moves: int, rigid: Vector, clipping: bool) -> Vector:
+    """Positive where any changes. Leaves in CHANGE the moves that the plan wishes for."""
+    nodes, least, most = chains.nodes, chains.constants[s, chain.MOVE_MIN], chains.constants[s, chain.MOVE_MAX]
+    before = changed = splat(0.0)
+    for t in range(moves):
+        level, pin, (low, high) = (
+            load(nodes, (s, t, chain.LEVEL)),
+            load(nodes, (s, t, chain.PIN)),
+            bounds_at(chains, s, t),
+        )
+        there = level
+        if clipping:
+            there = clip(level, before + (least - 2 * _SLACK), before + (most + 2 * _SLACK))
+            level = clip(level, low, high)
+        store(nodes, (s, t, chain.CHANGE), level - before)
+        inside = clip(there, low, high)
+        before = inside if clipping else level
+        entering = where(abs(there - inside) > _SLACK, where(there > inside, rigid, -rigid), 0.0)
+        kept = where(pin * load(nodes, (s, t, chain.OFFSET)) > _SLACK * rigid, 0.0, pin)
+        new_pin = where(pin == 0.0, entering, kept)
+        changed = fma(new_pin - pin, new_pin - pin, changed)
+        store(nodes, (s, t, chain.PIN), new_pin)
+        store(nodes, (s, t, chain.ANCHOR), where(new_pin > 0.0, high, low))
+    return changed
+
+
+@inline
+def _change_moves(chains: Chains, s: int, moves: int, soft: Vector) -> Vector:
+    """Positive where any changes."""
+    nodes, least, most = chains.nodes, chains.constants[s, chain.MOVE_MIN], chains.constants[s, chain.MOVE_MAX]
+    changed = splat(0.0)
+    for t in range(moves):
+        length, wish = load(nodes, (s, t, chain.LENGTH)), load(nodes, (s, t, chain.CHANGE))
+        entering = where(wish > most + _SLACK, most, where(wish < least - _SLACK, least, 0.0))
+        released = length * (length + load(nodes, (s, t, chain.FORCE))) > _SLACK * abs(length)
+        new_length = where(length == 0.0, entering, where(released, 0.0, length))
+        changed = fma(new_length - length, new_length - length, changed)
+        store(nodes, (s, t, chain.LENGTH), new_length)
+        store(nodes, (s, t, chain.COMPLIANCE), where(new_length == 0.0, 1.0, soft))
+    return changed
+
+
+@inline
 def settle(chains: Chains, forces: Floats, rigid: Vector, clipping: bool, sums: Floats) -> Vector:
     """Follow the plan after the last `push`, add it up, and change the bounds. Positive where it is not optimal.
 
     `forces` is the whole of the coupling forces. Leaves each move's force in FORCE.
     """
-    nodes, soft, wrong = chains.nodes, 1.0 / rigid, splat(0.0)
+    moves, wrong = sums.shape[1], splat(0.0)
     chain.clear(sums, chains.signs.size)
-    for s in range(len(nodes)):
+    for s in range(len(chains.nodes)):
         _follow(chains, s, forces, sums)
-    for s in range(len(nodes)):
-        least, most = splat(chains.constants[s, chain.MOVE_MIN]), splat(chains.constants[s, chain.MOVE_MAX])
-        clipped = down = up = splat(0.0)
-        for t in range(sums.shape[1]):
-            level, pin = load(nodes, (s, t, chain.LEVEL)), load(nodes, (s, t, chain.PIN))
-            down, up = down + least, up + most  # as `level_bounds`
-            low, high = smaller(load(chains.limits, (s, 0, 0)), up), larger(load(chains.limits, (s, 1, 0)), down)
-            there = level
-            if clipping:
-                there = clip(level, clipped + (least - 2 * _SLACK), clipped + (most + 2 * _SLACK))
-                level = clip(level, low, high)
-            store(nodes, (s, t, chain.CHANGE), level - clipped)  # the move that is wished for
-            inside = clip(there, low, high)
-            clipped = inside if clipping else level
-            entering = where(abs(there - inside) > _SLACK, where(there > inside, rigid, -rigid), 0.0)
-            kept = where(pin * load(nodes, (s, t, chain.OFFSET)) > _SLACK * rigid, 0.0, pin)
-            new_pin = where(pin == 0.0, entering, kept)
-            wrong = fma(new_pin - pin, new_pin - pin, wrong)
-            store(nodes, (s, t, chain.PIN), new_pin)
-            store(nodes, (s, t, chain.ANCHOR), where(new_pin > 0.0, high, low))
-        for t in range(sums.shape[1]):
-            length, wish = load(nodes, (s, t, chain.LENGTH)), load(nodes, (s, t, chain.CHANGE))
-            entering = where(wish > most + _SLACK, most, where(wish < least - _SLACK, least, 0.0))
-            released = length * (length + load(nodes, (s, t, chain.FORCE))) > _SLACK * abs(length)
-            new_length = where(length == 0.0, entering, where(released, 0.0, length))
-            wrong = fma(new_length - length, new_length - length, wrong)
-            store(nodes, (s, t, chain.LENGTH), new_length)
-            store(nodes, (s, t, chain.COMPLIANCE), where(new_length == 0.0, 1.0, soft))
+        if _may_change(chains, s, moves):
+            wrong += _change_pins(chains, s, moves, rigid, clipping)
+            wrong += _change_moves(chains, s, moves, 1.0 / rigid)
     return wrong
 
 

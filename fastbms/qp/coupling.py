@@ -13,7 +13,7 @@ import numpy as np
 from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline
 from fastbms.compiled.maths import larger
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, load, splat, store, where
 from fastbms.qp.chains import FIRST_WEIGHT, Chains, clear, fill_band, push, respond
 
 _WHOLE, _WINDOW, _OVERLAP = 16, 8, 4  # moves
@@ -129,7 +129,7 @@ def solve_coupling(coupling: Coupling, chains: Chains, unbounded: bool, share: V
     goal, before = larger(share * dot(residual, residual, count), enough), splat(1.0)
     for _ in range(_MOST_ITERATIONS):
         going = dot(residual, residual, count) > goal
-        if not (exact or greatest(where(going, 1.0, 0.0)) > 0.0):
+        if not (exact or anywhere(going)):
             return
         _precondition(coupling, factors, count - 1, residual, solution if exact else spare)
         if exact:

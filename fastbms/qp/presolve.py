@@ -14,7 +14,7 @@ from fastbms.arrays import Flags, Floats
 from fastbms.compiled.jit import fixed_types, helper, inline, kernel
 from fastbms.compiled.lanes import flags_at
 from fastbms.compiled.maths import larger
-from fastbms.compiled.vector import WIDTH, Vector, aligned, greatest, load, splat, store, total, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, load, prefetch, splat, store, total, where
 from fastbms.qp import chains as chain
 from fastbms.qp import interior
 from fastbms.qp.active_bounds import certify, hold, settle
@@ -54,6 +54,9 @@ def _take(problems: Problems, lane: int, chains: Chains) -> Vector:
                 diagonal += load(problems.curvature, (t, s, lane))
             store(chains.nodes, (s, t, chain.DIAGONAL), diagonal)
             store(chains.nodes, (s, t, chain.GRADIENT), gradient)
+            prefetch(problems.plan, (t, s, lane))
+            prefetch(problems.move_price, (t, s, lane))
+            prefetch(problems.level_price, (t, s, lane))
             largest = larger(largest, abs(gradient) + diagonal)
         scale = larger(scale, largest)
     return scale
@@ -88,6 +91,7 @@ def _give(problems: Problems, lane: int, chosen: Vector, faint: Vector, work: _W
             if not all_chosen:
                 by_move = where(kept, load(problems.move_price, at), by_move)
                 by_level = where(kept, load(problems.level_price, at), by_level)
+            prefetch(problems.gradient, (t, s, lane + WIDTH))
             store(problems.move_price, at, by_move)
             store(problems.level_price, at, by_level)
 
@@ -129,7 +133,7 @@ def _presolve(
     chains = work.chains
     for lane in range(0, wanted.size, WIDTH):
         going = flags_at(wanted, lane)
-        if not greatest(going) > 0.0:
+        if not anywhere(going > 0.0):
             continue
         scale = _take(problems, lane, chains)
         rigid, tolerance, mu = _RIGID * scale, larger(1e-12 * scale, 1e-9) * (1.0 / reach), 0.5 * scale
@@ -160,12 +164,12 @@ def _presolve(
                 else:
                     wrong = settle(chains, work.moved, rigid, done < _CLIPPING_ROUNDS, work.sums)
                 going = where((wrong > 0.0) | (_mismatch(work, work.moved) > enough), going, 0.0)
-                if not greatest(going) > 0.0:
+                if not anywhere(going > 0.0):
                     break
                 share = where((going > 0.0) & (wrong == 0.0), 0.0, share)
                 _keep_forces(work, going)
             _give(problems, lane, unsolved, larger(2e-12 * scale, 2e-9), work)
-            if not greatest(going) > 0.0:
+            if not anywhere(going > 0.0):
                 break
 
 

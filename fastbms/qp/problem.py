@@ -16,7 +16,7 @@ from fastbms.arrays import Flags, Floats, Integers
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import flags_at
 from fastbms.compiled.maths import clip, larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, greatest, load, padded, splat, store, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, greatest, load, padded, splat, store, where
 
 
 class Structure(NamedTuple):
@@ -134,7 +134,7 @@ def optimality_residual(
     tracked_at, balanced_at, along_at = cells, cells + 1, cells + 2  # rows of `pull`
     for lane in range(0, wanted.size, WIDTH):
         chosen = flags_at(wanted, lane)
-        if not greatest(chosen) > 0.0:
+        if not anywhere(chosen > 0.0):
             continue
         breach, stationarity, scale, nan_marker = splat(0.0), splat(0.0), splat(1e3), splat(0.0)
         if cut:
