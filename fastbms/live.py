@@ -24,7 +24,7 @@ from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.scenario.demand import endless_reference, stored_by_command
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.sources import ScenarioLike
-from fastbms.stopwatch import Stopwatch
+from fastbms.stopwatch import Untimed
 
 
 class Step(NamedTuple):
@@ -73,7 +73,7 @@ class LivePack:
         self._scenario, self._cells, self._step = loaded.assumed_by(arm), settings.cell_count, 0
         with compiling(lambda message: print(message, file=sys.stderr)):  # so that no real step waits for a kernel
             prepared = PreparedArm(loaded, arm, plugins)
-            self._pack, self._policy = prepared.assumed_pack, Policy(prepared, 1, None, Stopwatch(), watchers=False)
+            self._pack, self._policy = prepared.assumed_pack, Policy(prepared, 1, None, Untimed(), watchers=False)
             rehearsed = self._decide(None, None).current_a
             readings = rehearsed[:, None], prepared.model.ocv(prepared.model.initial_soc)[:, None]
             self._policy.observe(*readings)
@@ -82,7 +82,7 @@ class LivePack:
             spare = Pack.build(self._scenario.settings, self._scenario.curves)
             set_step(per_hour(spare), 1.0, spare.cells, self._policy.circuit.parts, self._policy.circuit.state)
         self._rates, self._believable, self.rejected_readings = per_hour(self._pack), believable_voltages(self._pack), 0
-        self._policy = Policy(prepared, 1, None, Stopwatch(), watchers=False)
+        self._policy = Policy(prepared, 1, None, Untimed(), watchers=False)
 
     @property
     def counts(self) -> dict[str, float]:

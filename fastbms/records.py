@@ -80,6 +80,8 @@ def add_totals(totals: Arrays, arrays: Arrays) -> None:
 
 def merge(batches: Sequence[Batch]) -> Batch:
     """Of consecutive ranges of trials, in order."""
+    if len(batches) == 1:
+        return batches[0]
     arrays: Arrays = {}
     for batch in batches:
         add_totals(arrays, batch.arrays)

@@ -14,3 +14,10 @@ class Stopwatch:
         now = perf_counter()
         self.seconds[name] += now - self._last
         self._last = now
+
+
+class Untimed(Stopwatch):
+    """Stands in where nobody reads the times."""
+
+    def lap(self, name: str) -> None:
+        pass

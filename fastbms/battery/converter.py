@@ -106,8 +106,8 @@ class Regulator:
 
     @property
     def _bias(self) -> Floats | None:
-        bias, first = self._plant.bias, self._pack.first_cell[:-1]
-        return bias if bias is None or len(bias) == first.size else bias[first]
+        bias, first = self._plant.bias, self._pack.first_cell
+        return bias if bias is None or len(bias) == first.size - 1 else bias[first[:-1]]
 
     def _aim(self, current: Floats, biased: bool = True) -> Floats:
         """The true string currents while the sensors read `current`. Counts the overshoots."""

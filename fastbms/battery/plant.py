@@ -1,5 +1,6 @@
 """The simulated pack: the true state of a batch of trials."""
 
+import functools
 import math
 
 import numpy as np
@@ -67,10 +68,14 @@ class Plant:
         bias *= per_cell(settings, lambda group: group.current_bias_spread_a)[:, None]
         bias += per_cell(settings, lambda group: group.current_bias_a)[:, None]
         self.bias = bias if bias.any() else None  # a string's one sensor has that of its first cell
-        self.circuit, self.has_circuit = Circuit(pack, trials, self.gain, resistance_factor), has_circuit(pack)
+        self.has_circuit = has_circuit(pack)
         self._pack, self._work = pack, aligned(trials)
         if settings.supervised:  # the protection needs the OCV before the first move
             self._move_cells(np.zeros_like(self.soc), np.zeros((2, *self.soc.shape)))
+
+    @functools.cached_property
+    def circuit(self) -> Circuit:
+        return Circuit(self._pack, self.soc.shape[1], self.gain, self.resistance_factor)
 
     def _move_cells(self, current: Floats, normals: Floats) -> None:
         states = (self.soc, self.ocv, self.slope, self._open_circuit_reading, self._work)

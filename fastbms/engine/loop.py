@@ -15,7 +15,7 @@ from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.estimators.truth import Truth
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, merge, span_steps, with_feedback
 from fastbms.scenario.scenario import Scenario
-from fastbms.stopwatch import Stopwatch
+from fastbms.stopwatch import Stopwatch, Untimed
 from fastbms.threads import one_thread
 
 _PLAN_VALUES = 40_000  # in one array of a block's plans; more would fall out of the cache
@@ -123,7 +123,7 @@ def run_trials(
     Totals per step leave out failed trials. When one fails after a span has gone out, its block runs again and emits
     every span anew; a later span replaces the earlier one with the same `start` and `first_step`.
     """
-    settings, clock = prepared.scenario.settings, clock or Stopwatch()
+    settings, clock = prepared.scenario.settings, clock or Untimed()
     width, steps = block_width(prepared.scenario, prepared.name), min(steps or settings.steps, settings.steps)
     one_span = steps <= span_steps(settings, prepared.name)
     outcomes: list[Batch] = []

@@ -117,6 +117,7 @@ def _fixed_point_sums(series: Floats, scale: float, good: Flags, sums: Integers)
 
 
 _call_add_stage, _call_add_errors = fixed_types(_add_stage), fixed_types(_add_errors)
+_call_add_occupancy = fixed_types(_add_occupancy)
 
 
 class Metrics:
@@ -168,7 +169,7 @@ class Metrics:
         )  # fmt: skip
         for name, belief in beliefs.items():
             _call_add_errors(soc, belief.mean, belief.variance, self._errors[name], self._error_series[name], row)
-        _add_occupancy(soc, self._group_of_cell, self._occupancy, self._bins)
+        _call_add_occupancy(soc, self._group_of_cell, self._occupancy, self._bins)
         if "power" in self._series:
             self._series["power"][row] = converter.power
         if self._load is not None:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import ONE_BITS, from_bits, log, sine
 from fastbms.compiled.vector import aligned
 
@@ -54,6 +54,9 @@ def _draw(seed: int, first_trial: int, stream: int, step: int, normals: Floats) 
             other[lane] = radius * sine(angle)
 
 
+_call_draw = fixed_types(_draw)
+
+
 class Noise:
     """The noise of `trials` consecutive trials."""
 
@@ -65,15 +68,15 @@ class Noise:
         """[5, cells, trials], for the plant's start and its differences from the model."""
         normals = np.empty((3, *self._normals.shape))
         for index, pair in enumerate(normals):
-            _draw(self._seed, self._first_trial, _START_STREAM, index, pair)
+            _call_draw(self._seed, self._first_trial, _START_STREAM, index, pair)
         return normals.reshape(6, *self._normals.shape[1:])[:5]
 
     def at_step(self, step: int) -> Floats:
         """[2, cells, trials]: process noise and voltage noise. The next call reuses the array."""
-        _draw(self._seed, self._first_trial, _STEP_STREAM, step, self._normals)
+        _call_draw(self._seed, self._first_trial, _STEP_STREAM, step, self._normals)
         return self._normals
 
     def for_drift(self, index: int) -> Floats:
         """[2, cells, trials], for errors that wander: index 0 starts them, and index k moves them in step k."""
-        _draw(self._seed, self._first_trial, _DRIFT_STREAM, index, self._drift)
+        _call_draw(self._seed, self._first_trial, _DRIFT_STREAM, index, self._drift)
         return self._drift

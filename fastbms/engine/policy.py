@@ -74,9 +74,13 @@ class Policy:
             factory = plugins.controllers[arm.controller]
             self.controller = UserController(arm.controller, factory, prepared.model, trials, new_planner, clock)
         self._pack, self._clock, commands = pack, clock, prepared.assumed.command
-        self.circuit, self._has_circuit = Circuit(pack, trials), has_circuit(pack)
+        self._has_circuit = has_circuit(pack)
         self._supervisor = Supervisor(pack, self.circuit, commands, trials) if pack.settings.supervised else None
         self._at_rest = np.zeros((1, trials))
+
+    @functools.cached_property
+    def circuit(self) -> Circuit:
+        return Circuit(self._pack, self.trials)
 
     def request(self, step: int, targets: Floats | None = None, command: float | None = None) -> Request:
         """`targets` and `command` stand in for the scenario's own."""

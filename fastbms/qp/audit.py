@@ -18,19 +18,19 @@ class Audit:
     """The sample depends only on the trial and the step, so it is the same however trials are batched."""
 
     def __init__(self, structure: Structure, moves: int, steps: int, whole: bool) -> None:
-        self._structure, self._moves, self._steps = structure, moves, steps
+        self._structure, self._moves = structure, moves
         cells = structure.diagonal.size
         self._block = cells if whole else min(cells, max(1, _MOST_VARIABLES // moves))
         # An audit costs about the square of its size, and a step the size of the pack.
         self._period = _PERIOD * max(1, round(self._block**2 * moves / (64 * cells)))
         while math.gcd(self._period, steps) > 1:
             self._period += 1
-        self._inverse = pow(steps, -1, self._period)
+        self._inverse, self._first_step = pow(steps, -1, self._period), min(5, steps - 1)
         self._whole = Prox(structure, moves, _TOLERANCE) if self._block == cells else None
 
     def lanes(self, first_trial: int, trials: int, step: int) -> range:
         """Those whose trial * steps + step falls on the period. The first trial always has one."""
-        trial = (min(5, self._steps - 1) - step) * self._inverse
+        trial = (self._first_step - step) * self._inverse
         return range((trial - first_trial) % self._period, trials, self._period)
 
     def disagreement(self, problem: FlatProblem, plan: Floats, trial: int) -> float | None:

@@ -1,7 +1,6 @@
 """Solves a batch of QPs in the scenario's `solver` mode, and counts what happened."""
 
 import functools
-from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -85,15 +84,18 @@ class Solver:
         self._solvers, self._problems, self._first_trial, self._clock = solvers, problems, first_trial, clock
         size = solvers.moves * solvers.structure.diagonal.size
         self.cuts: Cuts = empty_cuts(trials, solvers.cut_capacity, size)
-        self.counts: Counter[str] = Counter()
+        self.counts = dict.fromkeys(COUNTS, 0)
         self.largest_disagreement = 0.0
         self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
+        self._all: Flags = np.ones(trials, bool)
         self._residual, self._pull = np.zeros(padded(trials)), empty_pull(*problems.plan.shape[:2])
 
     def solve(self, step: int | None = None, wanted: Flags | None = None) -> None:
         """Leave the answers in the problems. `step` is given for the first solve of a step, not for a refinement."""
-        wanted = ~self.failed if wanted is None else wanted & ~self.failed
-        count = int(np.count_nonzero(wanted))
+        wanted = self._all if wanted is None else wanted
+        if self.counts["failed"]:
+            wanted = wanted & ~self.failed
+        count = wanted.size if wanted is self._all else int(np.count_nonzero(wanted))
         self.counts["solves"] += count
         if self._solvers.mode != "auto":
             if step is not None:
@@ -123,7 +125,8 @@ class Solver:
         for part, old in zip(self._problems.answer, before, strict=True):
             part[:, :, lanes] = old[:, :, lanes]
         self.failed[:] = failed
-        self.counts.subtract({"solves": lanes.size, "failed": lanes.size})
+        self.counts["solves"] -= lanes.size
+        self.counts["failed"] -= lanes.size
         return unsolved
 
     def start_curved(self, problems: Problems) -> None:
