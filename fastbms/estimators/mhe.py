@@ -31,43 +31,61 @@ from fastbms.compiled.vector import (
     store,
     total,
     where,
-)  # fmt: skip
+)
 from fastbms.estimators.base import BatchEstimator
 
 _MAX_ITERATIONS = 200
 _TOLERANCE = 2e-5  # on the Newton step, which is then taken
 _LONGEST_STEP = 0.3
+_EKF_ITERATIONS = 2
 _LEAST_PROCESS_VARIANCE = 1e-11
 
 # The work is [vectors, window + 1, _ROW]: the trials of each cell in turn, and then room for the copies.
 _ROW = 6 * WIDTH
-# The states, oldest first. Their predictions from the estimate before them are a ring, by step modulo the window.
-_SOC, _STEP, _MOVE, _READING, _PREDICTED, _PREDICTED_VARIANCE = range(0, _ROW, WIDTH)
+_SOC, _STEP, _MOVE, _READING, _PREDICTED, _WEIGHT = range(0, _ROW, WIDTH)  # oldest first; the weight is V / P
 _PRIOR, _PRIOR_WEIGHT, _COST, _LENGTH, _SIZE, _SOURCE = range(0, _ROW, WIDTH)  # the last row
 _TRIED, _GRADIENT, _CURVATURE, _RATIO, _FRESH = range(5)  # of the spare rows, for one vector
 
 
 @inline
-def _slide(
-    rows: Floats, step: int, move: Vector, reading: Vector, predicted: Vector, variance: Vector, sensor: float
-) -> None:
-    """Take in one more state. The search starts from the last solution, and from that state's prediction."""
-    window = len(rows) - 1
-    for t in range(window - 1 if step >= window else 0):
-        for layer in (_SOC, _MOVE, _READING):
+def _misfit(curves: CurveSet, curve: int, soc: Vector, reading: Vector) -> tuple[Vector, Vector, Vector]:
+    """The residual and its two derivatives. A missing reading has no residual and no slope."""
+    value, slope, curvature = curve_at(curves, curve, soc, True)
+    return where(reading == reading, value - reading, 0.0), where(reading == reading, slope, 0.0), curvature
+
+
+@inline
+def _slide(rows: Floats, step: int, move: Vector, reading: Vector, mean: Vector, weight: Vector) -> None:
+    """Take in one more state, with its prediction from the estimate before it, and begin a search."""
+    own, newest = len(rows) - 1, min(step, len(rows) - 2)
+    for t in range(newest if step > newest else 0):
+        for layer in (_SOC, _MOVE, _READING, _PREDICTED, _WEIGHT):
             store(rows, (t, layer), load(rows, (t + 1, layer)))
-    newest, oldest = min(step, window - 1), max(step + 1 - window, 0) % window
-    store(rows, (newest, _SOC), predicted)
     store(rows, (newest, _MOVE), move)
     store(rows, (newest, _READING), reading)
-    store(rows, (step % window, _PREDICTED), predicted)
-    store(rows, (step % window, _PREDICTED_VARIANCE), variance)
-    arrival = larger(load(rows, (oldest, _PREDICTED_VARIANCE)), _LEAST_PROCESS_VARIANCE)
-    store(rows, (window, _PRIOR), load(rows, (oldest, _PREDICTED)))
-    store(rows, (window, _PRIOR_WEIGHT), sensor / arrival)
-    store(rows, (window, _COST), math.inf)
-    store(rows, (window, _LENGTH), 0.0)
-    store(rows, (window, _SIZE), math.inf)
+    store(rows, (newest, _PREDICTED), mean + move)
+    store(rows, (newest, _WEIGHT), weight)
+    store(rows, (own, _PRIOR), load(rows, (0, _PREDICTED)))
+    store(rows, (own, _PRIOR_WEIGHT), load(rows, (0, _WEIGHT)))
+    store(rows, (own, _COST), math.inf)
+    store(rows, (own, _LENGTH), 0.0)
+    store(rows, (own, _SIZE), math.inf)
+
+
+@inline
+def _first_guess(curves: CurveSet, curve: int, stiffness: float, rows: Floats, newest: int) -> None:
+    """An iterated EKF places the newest state, and a smoother (Rauch, Tung and Striebel 1965) moves the others."""
+    predicted, weight = load(rows, (newest, _PREDICTED)), load(rows, (newest, _WEIGHT))
+    soc = clip(predicted, 0.0, 1.0)
+    for _iteration in range(_EKF_ITERATIONS):
+        residual, slope, _ = _misfit(curves, curve, soc, load(rows, (newest, _READING)))
+        step = fma(residual, slope, weight * (soc - predicted)) / fma(slope, slope, weight)
+        soc = clip(soc - clip(step, -_LONGEST_STEP, _LONGEST_STEP), 0.0, 1.0)
+    store(rows, (newest, _SOC), soc)
+    change = soc - predicted
+    for t in range(newest - 1, -1, -1):
+        change *= fma(-1.0 / stiffness, load(rows, (t + 1, _WEIGHT)), 1.0)
+        store(rows, (t, _SOC), load(rows, (t, _SOC)) + change)
 
 
 @inline
@@ -77,11 +95,9 @@ def _fit_readings(curves: CurveSet, curve: int, rows: Floats, states: int, spare
     for t in range(states):
         store(spare, (t, _TRIED, 0), clip(fma(length, load(rows, (t, _STEP)), load(rows, (t, _SOC))), 0.0, 1.0))
     for t in range(states):
-        for layer in (_SOC, _STEP, _MOVE, _READING):
+        for layer in range(0, _ROW, WIDTH):
             prefetch(rows, (t + len(rows), layer))  # of the next vector
-        value, slope, curvature = curve_at(curves, curve, load(spare, (t, _TRIED, 0)), True)
-        reading = load(rows, (t, _READING))
-        residual, slope = where(reading == reading, value - reading, 0.0), where(reading == reading, slope, 0.0)
+        residual, slope, curvature = _misfit(curves, curve, load(spare, (t, _TRIED, 0)), load(rows, (t, _READING)))
         cost = fma(residual, residual, cost)
         store(spare, (t, _GRADIENT, 0), residual * slope)
         store(spare, (t, _CURVATURE, 0), fma(residual, curvature, slope * slope))
@@ -205,7 +221,9 @@ def _update(
                 rows, lane = work[vector], (vector - home) * WIDTH
                 if iteration == 0:
                     move, widened = cells.gain[cell] * read(current[cell], lane), read(variance[cell], lane) + process
-                    _slide(rows, step, move, read(voltage[cell], lane), read(mean[cell], lane) + move, widened, sensor)
+                    weight = sensor / larger(widened, _LEAST_PROCESS_VARIANCE)
+                    _slide(rows, step, move, read(voltage[cell], lane), read(mean[cell], lane), weight)
+                    _first_guess(curves, curve, stiffness, rows, states - 1)
                 cost = _fit_readings(curves, curve, rows, states, spare)
                 going += _accept_or_shorten(
                     _eliminate(cost, stiffness, 1e-6 * sensor, rows, states, spare), sensor, rows, states, spare
@@ -225,10 +243,9 @@ def _update(
         for lane in range(0, mean.shape[1], WIDTH):
             rows = work[home + lane // WIDTH]
             soc, reading = load(rows, (states - 1, _SOC)), load(rows, (states - 1, _READING))
-            prior = load(rows, (step % window, _PREDICTED_VARIANCE))
-            slope = where(reading == reading, curve_at(curves, curve, soc, True)[1], 0.0)
+            slope = _misfit(curves, curve, soc, reading)[1]
             write(mean[cell], lane, soc)
-            write(variance[cell], lane, prior * sensor / (slope * slope * prior + sensor))
+            write(variance[cell], lane, sensor / fma(slope, slope, load(rows, (states - 1, _WEIGHT))))
             tally(unconverged, lane, where(load(rows, (window, _SIZE)) > _TOLERANCE, 1.0, 0.0))
 
 
