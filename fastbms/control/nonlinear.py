@@ -24,29 +24,39 @@ _ROUNDS = 2000
 
 @kernel
 def _per_cell_cost(
-    cells: Cells, curves: CurveSet, probing: float, decay: Floats, variance: Floats,
+    cells: Cells, curves: CurveSet, probing: float, work: Floats, variance: Floats,
     soc: Floats, wanted: Floats, cost: Floats, slope: Floats,
 ) -> None:  # fmt: skip
-    """The sum of Q_ii Sigma_ii[t] and its slope: the recursion forwards, then its adjoint backwards."""
+    """The sum of Q_ii Sigma_ii[t] and its slope: the recursion forwards, then its adjoint backwards.
+
+    `work` holds each move's d Sigma[t] / d Sigma[t-1], and in one more row the variance so far.
+    """
     moves, size = soc.shape[:2]
     for lane in range(0, wanted.size, WIDTH):
         if not anywhere(load(wanted, lane) > 0.0):
             continue
         total = splat(0.0)
         for cell in range(size):
-            price, sensor = probing * cells.variance_price[cell], cells.voltage_variance[cell]
-            planned, adjoint = load(variance, (cell, lane)), splat(price)
-            for t in range(moves):
+            store(work, (moves, cell, 0), load(variance, (cell, lane)))
+        for t in range(moves):  # the cells take turns, since each waits for its division
+            for cell in range(size):
                 _, first, second = curve_at(curves, curves.of_cell[cell], load(soc, (t, cell, lane)), True)
-                prior = planned + cells.process_variance[cell]
+                prior, sensor = (
+                    load(work, (moves, cell, 0)) + cells.process_variance[cell],
+                    cells.voltage_variance[cell],
+                )
                 shrink = sensor / fma(first * first, prior, sensor)
                 planned = prior * shrink
-                total = fma(price, planned, total)
-                store(decay, (t, 0), shrink * shrink)
-                store(slope, (t, cell, lane), -2.0 / sensor * first * second * planned * planned)
+                total = fma(probing * cells.variance_price[cell], planned, total)
+                store(work, (moves, cell, 0), planned)
+                store(work, (t, cell, 0), shrink * shrink)
+                store(slope, (t, cell, lane), first * second * (planned * planned))
+        for cell in range(size):
+            price = -2.0 / cells.voltage_variance[cell] * probing * cells.variance_price[cell]
+            adjoint = splat(price)
             for t in range(moves - 1, -1, -1):
                 store(slope, (t, cell, lane), adjoint * load(slope, (t, cell, lane)))
-                adjoint = fma(load(decay, (t, 0)), adjoint, price)
+                adjoint = fma(load(work, (t, cell, 0)), adjoint, price)
         store(cost, lane, total)
 
 
@@ -59,7 +69,7 @@ class Nonlinear(Predictive):
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         super().__init__(design, trials, first_trial, clock)
         self._descent = Descent(self.condenser, self.solver, clock, newton=True)
-        self._work = aligned(self.condenser.moves, WIDTH)
+        self._work = aligned(self.condenser.moves + 1, self.pack.size, WIDTH)
 
     def _full_cost(
         self, covariance: Floats, _: Floats, soc: Floats, wanted: Floats, cost: Floats, slope: Floats

@@ -3,7 +3,7 @@ Kunisch 2002).
 
 A move on a bound has that bound as its length, so the length's sign tells which; a level has it in the sign of its pin.
 All bounds change at once. Taking on every broken one would often hold more than a plan can meet, and cycle. So at first
-only those are taken on that the plan meets when it is followed with clipping, as in control-limited DDP (Tassa,
+only those are taken on that the plan meets when its gains are followed with clipping, as in control-limited DDP (Tassa,
 Mansard and Todorov 2014).
 """
 
@@ -81,7 +81,7 @@ def _may_change(chains: Chains, s: int, moves: int) -> bool:
 def _change_pins(chains: Chains, s: int, moves: int, rigid: Vector, clipping: bool) -> Vector:
     """Positive where any changes. Leaves in CHANGE the moves that the plan wishes for."""
     nodes, least, most = chains.nodes, chains.constants[s, chain.MOVE_MIN], chains.constants[s, chain.MOVE_MAX]
-    before = changed = splat(0.0)
+    before = unclipped = changed = splat(0.0)
     for t in range(moves):
         level, pin, (low, high) = (
             load(nodes, (s, t, chain.LEVEL)),
@@ -90,6 +90,7 @@ def _change_pins(chains: Chains, s: int, moves: int, rigid: Vector, clipping: bo
         )
         there = level
         if clipping:
+            level, unclipped = fma(load(nodes, (s, t, chain.CARRY)), before - unclipped, level), level
             there = clip(level, before + (least - 2 * _SLACK), before + (most + 2 * _SLACK))
             level = clip(level, low, high)
         store(nodes, (s, t, chain.CHANGE), level - before)
