@@ -35,8 +35,8 @@ from fastbms.qp.solver import Solver
 from fastbms.stopwatch import Stopwatch
 
 # Given the belief's variance [cells, lanes], the planned SOC [moves, cells, lanes] and a positive value for each lane
-# that is wanted, fills the cost [lanes] and its slope. The lanes are padded to whole vectors, and those past the
-# last such value are not wanted.
+# that is wanted, fills the cost [lanes] and its slope, which may overwrite the SOC. The lanes are padded to whole
+# vectors, and those past the last such value are not wanted.
 ExtraCost = Callable[[Floats, Floats, Floats, Floats, Floats], None]
 
 _MEMORY = 0.85
@@ -50,7 +50,7 @@ class _State(NamedTuple):
     linear: Floats  # [moves, strings, lanes]: g
     plan: Floats  # the accepted c
     own: Floats  # the extra cost's gradient there
-    step: Floats
+    solved: Floats  # the last QP's answer, towards which the step goes
     curvature: Floats  # C
     mean: Floats  # [cells, lanes]: the belief
     variance: Floats
@@ -61,8 +61,7 @@ class _State(NamedTuple):
     length: Floats
     searching: Floats  # 1 until it is stationary
     replanning: Floats  # 1 if it needs a QP, and not a shorter step
-    soc: Floats  # [moves, cells, lanes], at the point on trial
-    slope: Floats  # of the extra cost there
+    path: Floats  # [moves, cells, lanes]: the SOC at the point on trial, and then the extra cost's slope there
     spare: Floats  # [4, moves, strings, WIDTH]
 
 
@@ -76,12 +75,12 @@ class _Shape(NamedTuple):
 
 
 @kernel
-def _propose(state: _State, shape: _Shape, solved: Floats, tolerance: float, count: int) -> bool:
+def _propose(state: _State, shape: _Shape, tolerance: float, count: int) -> bool:
     """Set the next point to try, along the last QP's step. A trial whose step is below `tolerance` is done.
 
     Returns whether any goes on.
     """
-    (moves, strings, _), going = state.plan.shape, False
+    (moves, strings, _), tried, going = state.plan.shape, state.spare[0], False
     for lane in range(0, count, WIDTH):
         if not anywhere(load(state.searching, lane) > 0.0):
             continue
@@ -91,14 +90,14 @@ def _propose(state: _State, shape: _Shape, solved: Floats, tolerance: float, cou
             per_curvature = 1.0 / (1.0 + shape.structure.diagonal[s])  # without C, the step would be that much longer
             for t in range(moves):
                 at = (t, s, lane)
-                step = where(fresh, load(solved, at) - load(state.plan, at), load(state.step, at))
-                store(state.step, at, step)
+                step = load(state.solved, at) - load(state.plan, at)
+                store(tried, (t, s, 0), fma(length, step, load(state.plan, at)))
                 size = larger(size, abs(step) * fma(abs(load(state.curvature, at)), per_curvature, 1.0))
             for cell in range(shape.first_cell[s], shape.first_cell[s + 1]):
                 now = load(state.mean, (cell, lane))
                 for t in range(moves):
-                    level = fma(length, load(state.step, (t, s, lane)), load(state.plan, (t, s, lane)))
-                    store(state.soc, (t, cell, lane), clip(fma(shape.soc_per_unit[cell], level, now), 0.0, 1.0))
+                    level = load(tried, (t, s, 0))
+                    store(state.path, (t, cell, lane), clip(fma(shape.soc_per_unit[cell], level, now), 0.0, 1.0))
         searching = where(fresh & (size <= tolerance * load(state.gamma, lane)), 0.0, load(state.searching, lane))
         store(state.searching, lane, searching)
         store(state.length, lane, length)
@@ -133,7 +132,7 @@ def _accepts(state: _State, shape: _Shape, lane: int, starting: bool) -> tuple[V
     tried, curved, own, curved_step = state.spare[0], state.spare[1], state.spare[2], state.spare[3]
     for t in range(moves):
         for s in range(strings):
-            store(own, (t, s, 0), load(state.step, (t, s, lane)))
+            store(own, (t, s, 0), load(state.solved, (t, s, lane)) - load(state.plan, (t, s, lane)))
             store(tried, (t, s, 0), fma(length, load(own, (t, s, 0)), load(state.plan, (t, s, lane))))
     _times_hessian(shape.structure, tried, curved)
     if not shape.newton:
@@ -143,7 +142,7 @@ def _accepts(state: _State, shape: _Shape, lane: int, starting: bool) -> tuple[V
         for s in range(strings):
             at, here, gradient = (t, s, lane), (t, s, 0), splat(0.0)
             for cell in range(shape.first_cell[s], shape.first_cell[s + 1]):
-                gradient = fma(shape.per_cost * shape.soc_per_unit[cell], load(state.slope, (t, cell, lane)), gradient)
+                gradient = fma(shape.per_cost * shape.soc_per_unit[cell], load(state.path, (t, cell, lane)), gradient)
             step, linear = load(own, here), load(state.linear, at)
             cost = fma(load(tried, here), fma(0.5, load(curved, here), linear), cost)
             descent = fma(load(curved, here) + linear + load(state.own, at), step, descent)
@@ -173,7 +172,7 @@ def _judge(state: _State, shape: _Shape, next_gradient: Floats, starting: bool, 
             for s in range(strings):
                 damping = splat(1e-100)  # a level that hardly moved keeps its curvature
                 for t in range(moves if shape.newton else 0):
-                    moved = length * load(state.step, (t, s, lane))
+                    moved = load(tried, (t, s, 0)) - load(state.plan, (t, s, lane))
                     damping = fma(_DAMPING / moves * moved, moved, damping)
                 for t in range(moves):
                     at, level, gradient = (t, s, lane), load(tried, (t, s, 0)), load(own, (t, s, 0))
@@ -236,13 +235,13 @@ class Descent:
         sizes = [moves * strings] * 8 + [strings] * 2 + [cells] * 2 + [1] * 7
         travelling = aligned(sum(sizes), lanes)
         parts = np.split(travelling, np.cumsum(sizes)[:-1])
-        linear, plan, own, step, curvature, gradient, *prices = (
+        linear, plan, own, solved, curvature, gradient, *prices = (
             part.reshape(moves, strings, lanes) for part in parts[:8]
         )
         (floor, ceiling, mean, variance), by_lane = parts[8:12], [part[0] for part in parts[12:]]
-        work = (*aligned(2, moves, cells, lanes), aligned(4, moves, strings, WIDTH))
-        self._state = _State(travelling, linear, plan, own, step, curvature, mean, variance, *by_lane, *work)
-        solved = aligned(moves, strings, lanes)
+        work = [aligned(moves, cells, lanes), aligned(4, moves, strings, WIDTH)]
+        solved = solved if newton else condenser.problems.plan
+        self._state = _State(travelling, linear, plan, own, solved, curvature, mean, variance, *by_lane, *work)
         self._own_problems = Problems(gradient, floor, ceiling, solved, prices[0], prices[1], curvature)
         self._shape = _Shape(
             condenser.structure, condenser.first_cell, condenser.soc_per_unit, 1 / condenser.cost_per_unit,
@@ -282,10 +281,10 @@ class Descent:
             wanted, searching = self._wanted[:count], state.searching[: padded(count)]
             if done:
                 self._replan(wanted, unsettled)
-            if not _call_propose(state, self._shape, problems.plan, tolerance if done else -np.inf, count):
+            if not _call_propose(state, self._shape, tolerance if done else -np.inf, count):
                 break
             self._clock.lap("line search")
-            extra_cost(state.variance, state.soc, searching, state.extra, state.slope)
+            extra_cost(state.variance, state.path, searching, state.extra, state.path)
             self._clock.lap("linearisation (along the plan)")
             _call_judge(state, self._shape, problems.gradient, done == 0, wanted)
             if self._shape.newton:

@@ -1,8 +1,8 @@
 """A first guess at the active bounds, where the last step says little about them.
 
 Without bounds the Riccati gains are the same for every trial, and so is the coupling's matrix. A sweep follows those
-gains with clipping, as `active_bounds` does, and then corrects the coupling forces for what the clipped plans add up to.
-It needs no division, so it costs a fraction of an exact round.
+gains with clipping, as `active_bounds` does, and then corrects the coupling forces for what the clipped plans add up
+to. It needs no division, so it costs a fraction of an exact round.
 """
 
 from typing import NamedTuple
