@@ -249,15 +249,15 @@ class Descent:
         )  # fmt: skip
         self._wanted = np.zeros_like(solver.failed)
 
-    def _replan(self, wanted: Flags, unsettled: Flags) -> None:
+    def _replan(self, wanted: Flags, unsettled: Flags, first: bool) -> None:
         state, problems = self._state, self._own_problems
         if not self._shape.newton:
             self._solver.solve(wanted=wanted)
             state.searching[: wanted.size][self._solver.failed] = 0
-        elif left := self._solver.solve_curved(problems, wanted):
+        elif left := self._solver.solve_curved(problems, wanted, cold=first):
             problems.gradient[..., left] += state.curvature[..., left] * state.plan[..., left]
             state.curvature[..., left] = 0
-            left = self._solver.solve_curved(problems, np.isin(np.arange(wanted.size), left))
+            left = self._solver.solve_curved(problems, np.isin(np.arange(wanted.size), left), cold=True)
             state.searching[left], unsettled[self.trials[left]] = 0, True
 
     def run(self, belief: BatchEstimator, extra_cost: ExtraCost, tolerance: float, rounds: int) -> tuple[Floats, Flags]:
@@ -276,11 +276,11 @@ class Descent:
         )
         state.searching[:count] = state.replanning[:count] = ~failed
         if self._shape.newton:
-            self._solver.start_curved(problems)
+            problems.floor[:], problems.ceiling[:], problems.plan[:] = given.floor, given.ceiling, given.plan
         for done in range(rounds + 1):
             wanted, searching = self._wanted[:count], state.searching[: padded(count)]
             if done:
-                self._replan(wanted, unsettled)
+                self._replan(wanted, unsettled, first=done == 1)
             if not _call_propose(state, self._shape, tolerance if done else -np.inf, count):
                 break
             self._clock.lap("line search")

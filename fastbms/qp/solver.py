@@ -129,17 +129,9 @@ class Solver:
         self.counts["failed"] -= lanes.size
         return unsolved
 
-    def start_curved(self, problems: Problems) -> None:
-        """Give other problems the bounds and the answers of the last solve, with prices only where they repeat."""
-        problems.floor[:], problems.ceiling[:] = self._problems.floor, self._problems.ceiling
-        problems.plan[:] = self._problems.plan
-        problems.move_price[:], problems.level_price[:] = (
-            self._problems.prices if self._solvers.mode == "auto" else (0, 0)
-        )
-
-    def solve_curved(self, problems: Problems, wanted: Flags) -> list[int]:
+    def solve_curved(self, problems: Problems, wanted: Flags, cold: bool) -> list[int]:
         """Other problems of this shape, with a curvature, by the presolve in every mode. Returns the unsolved lanes."""
-        self._solvers.presolve(problems, wanted, SAME)
+        self._solvers.presolve(problems, wanted, COLD if cold else SAME)
         left = self._unproven(problems, wanted, PRESOLVE_TOLERANCE)
         self._clock.lap("presolve")
         return left

@@ -5,8 +5,10 @@ import qpsolvers
 from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
 from fastbms.qp.audit import Audit
+from fastbms.qp.first_guess import unbounded_gains
 from fastbms.qp.flat import Answer, Checker, flat_bounds, flat_problem, read_answer
-from fastbms.qp.problem import Structure, dense_hessian, dense_rows, empty_problems
+from fastbms.qp.presolve import Presolve, coupling_sums
+from fastbms.qp.problem import Structure, dense_hessian, dense_rows, empty_problems, hessian_factors
 from fastbms.qp.prox import Prox
 from fastbms.qp.screened import Screened
 from fastbms.qp.solver import Solver, SolverChain
@@ -102,11 +104,12 @@ def test_a_plan_has_the_same_bits_alone_as_beside_harder_ones(moves):
             np.testing.assert_array_equal(one[..., 5], other[..., 0])
 
 
-def test_further_curvature_matches_daqp():
+@pytest.mark.parametrize("cold", [False, True])
+def test_further_curvature_matches_daqp(cold):
     structure, problems = hard_problems(7, cells=5, moves=6)
     curvature = np.random.default_rng(0).uniform(0, 20, problems.plan.shape)
     solver = solved("auto", structure, problems)
-    assert not solver.solve_curved(problems._replace(curvature=curvature), np.ones(6, bool))
+    assert not solver.solve_curved(problems._replace(curvature=curvature), np.ones(6, bool), cold)
     expected = daqp_plan(structure, flat_problem(problems, solver.cuts, 3), np.diag(curvature[..., 3].ravel()))
     np.testing.assert_allclose(problems.plan[..., 3], expected, atol=1e-7)
 
@@ -181,11 +184,30 @@ def test_a_plan_from_proxsuite_has_the_same_bits_after_a_retry(monkeypatch):
         np.testing.assert_array_equal(direct.plan[..., :6], retried.plan[..., :6])
 
 
-@pytest.mark.parametrize("mode", ["handed over", "proxqp"])
-def test_the_prices_of_proxsuite_never_guide_the_presolve(mode):
+def test_the_prices_of_proxsuite_never_guide_the_presolve():
     structure, problems = hard_problems(5, 6, 5)
-    solver, curved = solved(mode, structure, problems), empty_problems(5, 6, 6)
-    solver.start_curved(curved)
-    assert solver.counts["proxsuite"] == 6
-    assert curved.plan[..., :6].any()
-    assert not np.array(curved.prices)[..., :6].any()
+    assert solved("handed over", structure, problems).counts["proxsuite"] == 6
+    assert problems.plan[..., :6].any()
+    assert not np.array(problems.prices)[..., :6].any()
+
+
+def test_most_new_guesses_need_one_exact_round():
+    prepared = PreparedArm(scenario(estimators=[], steps=10), "dual")
+    prepared.design.solvers.presolve.rounds = prepared.design.solvers.presolve.attempts = 1
+    counts = whole_trials(prepared, 0, 30)
+    assert 200 < counts["counts/qp_presolved"] < counts["counts/qp_solves"] == 300
+
+
+@pytest.mark.parametrize("moves", [1, 6, 13])
+def test_the_unbounded_gains_invert_the_coupling(moves):
+    structure, _ = hard_problems(9, cells=5, moves=moves)
+    (weights, signs), chains = coupling_sums(structure), Presolve(structure, moves)._work.chains
+    springs = hessian_factors(structure, moves)[0]
+    matrix = np.kron(np.diag(signs), np.eye(moves)) + sum(
+        np.kron(np.outer(row, row), np.linalg.inv(springs + own * np.eye(moves)))
+        for row, own in zip(weights, structure.diagonal, strict=True)
+    )
+    band, (t, r) = unbounded_gains(chains).inverse, np.indices((moves, moves))
+    dense = band[:, :, t, r - t + band.shape[-1] // 2].transpose(0, 2, 1, 3).reshape(matrix.shape)
+    assert signs.size == 2
+    np.testing.assert_allclose(dense @ matrix, np.eye(len(matrix)), atol=1e-9)
