@@ -30,7 +30,8 @@ def block_width(scenario: Scenario, arm: str) -> int:
     settings = scenario.assumed_by(arm).settings
     cells, variables = settings.cell_count, settings.string_count * settings.horizon * settings.has_choice
     used = settings.estimators_of(settings.arms[arm])
-    per_cell = 40 + 280 * ("bayes" in used) + 32 * ("augmented" in used) + 5 * settings.mhe.window * ("mhe" in used)
+    state_values = {"bayes": 280, "augmented": 32, "mhe": 6 * (settings.mhe.window + 1)}
+    per_cell = 40 + sum(values for name, values in state_values.items() if name in used)
     values = cells * (per_cell + 20 * settings.horizon * settings.has_choice)
     if settings.initial.correlation > 0 or settings.ukf.form == "joint":
         values += (16 + 2 * settings.horizon) * min(cells, 300) ** 2
