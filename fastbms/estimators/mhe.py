@@ -44,7 +44,7 @@ _LEAST_PROCESS_VARIANCE = 1e-11
 _ROW = 6 * WIDTH
 _SOC, _STEP, _MOVE, _READING, _PREDICTED, _WEIGHT = range(0, _ROW, WIDTH)  # oldest first; the weight is V / P
 _PRIOR, _PRIOR_WEIGHT, _COST, _LENGTH, _SIZE, _SOURCE = range(0, _ROW, WIDTH)  # the last row
-_TRIED, _GRADIENT, _CURVATURE, _RATIO, _FRESH = range(5)  # of the spare rows, for one vector
+_TRIED, _RATIO, _FRESH = range(3)  # of the spare rows, for one vector
 
 
 @inline
@@ -89,50 +89,41 @@ def _first_guess(curves: CurveSet, curve: int, stiffness: float, rows: Floats, n
 
 
 @inline
-def _fit_readings(curves: CurveSet, curve: int, rows: Floats, states: int, spare: Floats) -> Vector:
-    """The readings' part of the cost at the point on trial, and of its derivatives."""
-    length, cost = load(rows, (len(rows) - 1, _LENGTH)), splat(0.0)
-    for t in range(states):
-        store(spare, (t, _TRIED, 0), clip(fma(length, load(rows, (t, _STEP)), load(rows, (t, _SOC))), 0.0, 1.0))
-    for t in range(states):
-        for layer in range(0, _ROW, WIDTH):
-            prefetch(rows, (t + len(rows), layer))  # of the next vector
-        residual, slope, curvature = _misfit(curves, curve, load(spare, (t, _TRIED, 0)), load(rows, (t, _READING)))
-        cost = fma(residual, residual, cost)
-        store(spare, (t, _GRADIENT, 0), residual * slope)
-        store(spare, (t, _CURVATURE, 0), fma(residual, curvature, slope * slope))
-    return cost
+def _fit_reading(curves: CurveSet, curve: int, rows: Floats, t: int, soc: Vector) -> tuple[Vector, Vector, Vector]:
+    """Reading t's residual, and its part of the gradient and of the curvature."""
+    for layer in range(0, _ROW, WIDTH):
+        prefetch(rows, (t + len(rows), layer))  # of the next vector
+    residual, slope, curvature = _misfit(curves, curve, soc, load(rows, (t, _READING)))
+    return residual, residual * slope, fma(residual, curvature, slope * slope)
 
 
 @inline
-def _pivot(spare: Floats, t: int, pull: Vector, stiffness: Vector, carried: Vector, least: float) -> Vector:
-    """Eliminate state t, given the net pull and the stiffness of its neighbours. Returns the pivot's inverse.
+def _eliminate(
+    curves: CurveSet, curve: int, stiffness: float, least: float, rows: Floats, states: int, spare: Floats
+) -> Vector:
+    """The forward elimination of the Newton system at the point on trial. Returns the cost there.
 
     A state that presses on a rail is held. A negative pivot is mirrored, which keeps the step downhill.
     """
-    gradient = load(spare, (t, _GRADIENT, 0)) + pull
-    held = load(spare, (t, _TRIED, 0)) == where(gradient < 0.0, 1.0, 0.0)
-    inverse = where(held, 0.0, 1.0) / larger(abs(load(spare, (t, _CURVATURE, 0)) + stiffness), least)
-    store(spare, (t, _FRESH, 0), (carried - gradient) * inverse)
-    return inverse
-
-
-@inline
-def _eliminate(cost: Vector, stiffness: float, least: float, rows: Floats, states: int, spare: Floats) -> Vector:
-    """The forward elimination of the Newton system at the point on trial. Returns the whole cost there."""
     own = len(rows) - 1
-    behind, offset = load(rows, (own, _PRIOR_WEIGHT)), load(spare, (0, _TRIED, 0)) - load(rows, (own, _PRIOR))
-    pull, carried = behind * offset, splat(0.0)
-    cost, both = fma(pull, offset, cost), behind + stiffness
-    for t in range(states - 1):
-        offset = load(spare, (t + 1, _TRIED, 0)) - load(spare, (t, _TRIED, 0)) - load(rows, (t + 1, _MOVE))
-        ahead = stiffness * offset
-        ratio = stiffness * _pivot(spare, t, pull - ahead, both, carried, least)
-        store(spare, (t, _RATIO, 0), ratio)
-        cost, pull, carried = fma(ahead, offset, cost), ahead, stiffness * load(spare, (t, _FRESH, 0))
-        both = fma(-stiffness, ratio, 2.0 * stiffness)
-    _pivot(spare, states - 1, pull, behind if states == 1 else both - stiffness, carried, least)
-    store(spare, (states - 1, _RATIO, 0), 0.0)
+    length, behind = load(rows, (own, _LENGTH)), load(rows, (own, _PRIOR_WEIGHT))
+    for t in range(states):
+        store(spare, (t, _TRIED, 0), clip(fma(length, load(rows, (t, _STEP)), load(rows, (t, _SOC))), 0.0, 1.0))
+    offset = load(spare, (0, _TRIED, 0)) - load(rows, (own, _PRIOR))
+    pull, inverse, fresh = behind * offset, splat(0.0), splat(0.0)
+    cost = pull * offset
+    for t in range(states):
+        soc, after = load(spare, (t, _TRIED, 0)), min(t + 1, states - 1)
+        ahead = stiffness if after > t else 0.0
+        residual, gradient, curvature = _fit_reading(curves, curve, rows, t, soc)
+        offset = load(spare, (after, _TRIED, 0)) - soc - load(rows, (after, _MOVE))
+        gradient, pull = gradient + (pull - ahead * offset), ahead * offset
+        cost = fma(pull, offset, fma(residual, residual, cost))
+        pivot = fma(-stiffness * stiffness, inverse, curvature + (behind + ahead))
+        inverse = where(soc == where(gradient < 0.0, 1.0, 0.0), 0.0, 1.0) / larger(abs(pivot), least)
+        fresh, behind = fma(stiffness, fresh, -gradient) * inverse, splat(stiffness)
+        store(spare, (t, _FRESH, 0), fresh)
+        store(spare, (t, _RATIO, 0), ahead * inverse)
     return cost
 
 
@@ -224,10 +215,8 @@ def _update(
                     weight = sensor / larger(widened, _LEAST_PROCESS_VARIANCE)
                     _slide(rows, step, move, read(voltage[cell], lane), read(mean[cell], lane), weight)
                     _first_guess(curves, curve, stiffness, rows, states - 1)
-                cost = _fit_readings(curves, curve, rows, states, spare)
-                going += _accept_or_shorten(
-                    _eliminate(cost, stiffness, 1e-6 * sensor, rows, states, spare), sensor, rows, states, spare
-                )
+                cost = _eliminate(curves, curve, stiffness, 1e-6 * sensor, rows, states, spare)
+                going += _accept_or_shorten(cost, sensor, rows, states, spare)
             if total(going) == 0.0:
                 break
             if total(going) <= (end - first) // 2 * WIDTH:
@@ -254,7 +243,7 @@ class Mhe(BatchEstimator):
         super().__init__(pack, trials)
         window, lanes = pack.settings.mhe.window, padded(trials)
         self._work = aligned((pack.size + 1) * lanes // WIDTH, window + 1, _ROW)
-        spare = (aligned(window, 5, WIDTH), aligned(lanes + WIDTH), self.counter("mhe_unconverged"))
+        spare = (aligned(window, 3, WIDTH), aligned(lanes + WIDTH), self.counter("mhe_unconverged"))
         self.runs(_update, self.mean, self.variance, np.zeros(1, np.int64), self._work, self._work.reshape(-1), *spare)
 
     def solution(self, cell: int, trial: int) -> Floats:
