@@ -61,6 +61,7 @@ def _slide(rows: Floats, step: int, move: Vector, reading: Vector, mean: Vector,
     for t in range(newest if step > newest else 0):
         for layer in (_SOC, _MOVE, _READING, _PREDICTED, _WEIGHT):
             store(rows, (t, layer), load(rows, (t + 1, layer)))
+            prefetch(rows, (t + 1 + len(rows), layer))
     store(rows, (newest, _MOVE), move)
     store(rows, (newest, _READING), reading)
     store(rows, (newest, _PREDICTED), mean + move)
@@ -91,7 +92,7 @@ def _first_guess(curves: CurveSet, curve: int, stiffness: float, rows: Floats, n
 @inline
 def _fit_reading(curves: CurveSet, curve: int, rows: Floats, t: int, soc: Vector) -> tuple[Vector, Vector, Vector]:
     """Reading t's residual, and its part of the gradient and of the curvature."""
-    for layer in range(0, _ROW, WIDTH):
+    for layer in range(0, _PREDICTED, WIDTH):
         prefetch(rows, (t + len(rows), layer))  # of the next vector
     residual, slope, curvature = _misfit(curves, curve, soc, load(rows, (t, _READING)))
     return residual, residual * slope, fma(residual, curvature, slope * slope)

@@ -88,15 +88,17 @@ def _update_joint(
             predicted, shift = load(state.predicted, (i, 0)), splat(0.0)
             centre = _read_at(curves, i, points, predicted)
             for k in range(i + 1):
+                prefetch(state.covariance, (k, i, lane))
                 rise, bend = _differences(curves, i, points, predicted, load(root, (i, k, 0)), centre)
                 store(odd, (i, k, 0), rise)
                 store(even, (i, k, 0), bend)
                 shift = fma(1.0 / points.distance, bend, shift)
             store(shifts, (i, 0), shift)
             store(state.cross, (size, i, 0), read(voltage[i], lane) - centre - shift)
+        for i in range(size):
+            shift = load(shifts, (i, 0))
             for j in range(i + 1):
                 prefetch(state.covariance, (i, j, lane + WIDTH))
-                prefetch(state.covariance, (j, i, lane + WIDTH))
                 sensor = cells.voltage_variance[i] if i == j else 0.0
                 spread = fma(points.centre_weight * shift, load(shifts, (j, 0)), sensor)
                 prior = below = above = bent = splat(0.0)
