@@ -191,7 +191,8 @@ class Solver:
                 self.counts["other"] += 1
             else:
                 start = read_answer(self._problems, lane)
-                usable = np.isfinite(start.plan.sum() + start.prices.sum())
+                # ProxSuite can stall for long on the prices of a screened answer that was rejected.
+                usable = not self._solvers.screened and np.isfinite(start.plan.sum() + start.prices.sum())
                 answer, retried = self._solvers.prox.solve_checked(problem, start if usable else None)
                 answer = answer and self._repeatable(problem, answer)
                 self.counts["proxsuite"] += answer is not None
