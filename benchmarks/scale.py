@@ -12,6 +12,7 @@ import multiprocessing
 import os
 import pickle
 import secrets
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -37,6 +38,7 @@ from fastbms.scenario.loading import load_sweep
 
 _RECORDED_TRIALS = 2400
 _WORKERS_PER_PROCESS = 125
+_DISK_SHARE = 0.6  # of the free space. Results are a fifth larger than their records, and one point is held twice
 # Hundreds of workers share this machine, so they do not also watch it.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -77,14 +79,19 @@ def _host(address: str, count: int, folder: str) -> None:
 
 
 def measure(workers: int, seconds: float = 100) -> dict[str, float]:
-    """The paper's sweep, with as many trials as keep the workers busy for `seconds`. 500 need about 45 GB of disk."""
-    scenario, recording = load_sweep("paper", {"traces": 0})[2], {}
+    """The paper's sweep, with as many trials as keep the workers busy for `seconds`, if the disk holds them."""
+    scenario, recording, bytes_per_trial = load_sweep("paper", {"traces": 0})[2], {}, 0.0
     for index, arm in enumerate(scenario.settings.arms):
         warm_up(prepared := PreparedArm(scenario, arm), say)
         (report,) = computed(prepared, 0, _RECORDED_TRIALS)
         recording[arm] = index, (report.seconds or 0) / _RECORDED_TRIALS, [decode(each)[0] for each in report.records]
+        bytes_per_trial += sum(map(len, report.records)) / _RECORDED_TRIALS
     per_trial = sum(each[1] for each in recording.values())
-    points = load_sweep("paper", {"traces": 0, "trials": round(workers * seconds / per_trial / 5)})
+    trials, room = workers * seconds / per_trial, _DISK_SHARE * shutil.disk_usage(tempfile.gettempdir()).free
+    if trials * bytes_per_trial > room:
+        say(f"{workers} workers would write {trials * bytes_per_trial / 1e9:.0f} GB. The run is cut to fit the disk.")
+        trials = room / bytes_per_trial
+    points = load_sweep("paper", {"traces": 0, "trials": round(trials / 5)})
     work = per_trial * sum(point.settings.trials for point in points)
 
     allow_many_sockets()
