@@ -10,7 +10,7 @@ from fastbms.campaign.scheduling import workload
 from fastbms.campaign.task import warm_up
 from fastbms.engine.loop import block_width, run_trials
 from fastbms.engine.policy import PreparedArm
-from fastbms.records import OUTCOME, Batch, is_total, is_trace
+from fastbms.records import OUTCOME, Batch, is_total, is_trace, with_feedback
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import Scenario
 
@@ -23,13 +23,14 @@ class _Pilot(NamedTuple):
     file_bytes: int
 
 
-def _file_bytes(prepared: PreparedArm) -> int:
+def file_bytes(prepared: PreparedArm) -> int:
     """From one step of one trial. Totals per step are stored twice: as sums and as bands."""
     settings, batches = prepared.scenario.settings, list[Batch]()
     run_trials(prepared, 0, 1, batches.append, steps=1)
     size = 0
     for batch in batches:
-        for path, values in batch.arrays.items():
+        arrays = with_feedback(batch.arrays, prepared.arm.feedback) if batch.first_step == OUTCOME else batch.arrays
+        for path, values in arrays.items():
             if batch.first_step == OUTCOME:
                 copies = 1 if is_total(path) else settings.trials
             else:
@@ -49,7 +50,7 @@ def _pilot(scenario: Scenario, arm: str, announce: Callable[[str], None]) -> _Pi
         run_trials(prepared, 0, trials, lambda batch: None, steps=steps)
         seconds = time.perf_counter() - began
         if seconds > _PILOT_SECONDS or (trials, steps) == (width, settings.steps):
-            return _Pilot(seconds / trials * settings.steps / steps, _file_bytes(prepared))
+            return _Pilot(seconds / trials * settings.steps / steps, file_bytes(prepared))
         trials, steps = (width, steps) if trials < width else (width, min(5 * steps, settings.steps))
 
 

@@ -11,6 +11,7 @@ import fastbms
 from fastbms.campaign import pools
 from fastbms.campaign.output import Output
 from fastbms.results.journal import journal_path, trials_kept
+from fastbms.results.writer import TRIALS_PER_WRITE
 from tests.helpers import ROOT, scenario
 
 SMALL = ("--workers", 1, "--set", "steps=4", "--set", "estimators=[]")
@@ -125,6 +126,14 @@ def test_a_dry_run_lists_the_points_and_writes_nothing(cli, tmp_path):
     assert not list(tmp_path.iterdir())
     cli("run", "--out", "x.h5", "--trials", 400, "--workers", 1)
     assert float(lines[0].split(" MB")[0].split()[-1]) == pytest.approx(Path("x.h5").stat().st_size / 1e6, rel=0.15)
+
+
+def test_a_dry_run_counts_every_value_that_a_trial_adds(cli):
+    trials = TRIALS_PER_WRITE  # whole HDF5 chunks, so the file holds no padding
+    run = ("run", "--out", "x.h5", "--trials", trials, "--workers", 1, "--set", "steps=2", "--set", "traces=0")
+    expected = float(cli(*run, "--dry-run").stdout.split(" MB")[0].split()[-1])
+    cli(*run)
+    assert expected == pytest.approx(Path("x.h5").stat().st_size / 1e6, rel=0.05)
 
 
 def test_sweep_files_have_safe_distinct_names(tmp_path):
