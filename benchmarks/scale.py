@@ -25,6 +25,7 @@ from distributed import Client, LocalCluster, Worker
 from benchmarks.common import computed, say
 from fastbms.campaign.clusters import allow_many_sockets
 from fastbms.campaign.dask_pool import DaskPool
+from fastbms.campaign.dry_run import file_bytes
 from fastbms.campaign.runner import outputs_for
 from fastbms.campaign.scheduling import Dispatcher
 from fastbms.campaign.sweep_files import point_paths
@@ -38,7 +39,7 @@ from fastbms.scenario.loading import load_sweep
 
 _RECORDED_TRIALS = 2400
 _WORKERS_PER_PROCESS = 125
-_DISK_SHARE = 0.6  # of the free space. Results are a fifth larger than their records, and one point is held twice
+_DISK_SHARE = 0.72  # of the free space, since one point of the five is held twice while its file is written
 # Hundreds of workers share this machine, so they do not also watch it.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -80,12 +81,12 @@ def _host(address: str, count: int, folder: str) -> None:
 
 def measure(workers: int, seconds: float = 100) -> dict[str, float]:
     """The paper's sweep, with as many trials as keep the workers busy for `seconds`, if the disk holds them."""
-    scenario, recording, bytes_per_trial = load_sweep("paper", {"traces": 0})[2], {}, 0.0
+    scenario, recording, bytes_per_trial = load_sweep("paper", {"traces": 0, "trials": 10**6})[2], {}, 0.0
     for index, arm in enumerate(scenario.settings.arms):
         warm_up(prepared := PreparedArm(scenario, arm), say)
         (report,) = computed(prepared, 0, _RECORDED_TRIALS)
         recording[arm] = index, (report.seconds or 0) / _RECORDED_TRIALS, [decode(each)[0] for each in report.records]
-        bytes_per_trial += sum(map(len, report.records)) / _RECORDED_TRIALS
+        bytes_per_trial += file_bytes(prepared) / scenario.settings.trials
     per_trial = sum(each[1] for each in recording.values())
     trials, room = workers * seconds / per_trial, _DISK_SHARE * shutil.disk_usage(tempfile.gettempdir()).free
     if trials * bytes_per_trial > room:
