@@ -43,13 +43,16 @@ def test_scipy_cannot_improve_on_it(name, window):
     assert np.mean(same_from_cold) > 0.8  # the rest are other local minima
 
 
-def test_on_a_straight_curve_it_is_the_kalman_filter():
+@pytest.mark.parametrize(("trials", "missing"), [(5, 0), (20, 0.4)])
+def test_on_a_straight_curve_it_is_the_kalman_filter(trials, missing):
     study = scenario("lfp-site", {"cells.0": {"ocv": [0.5], "capacity_ah": 280.0}, "mhe.window": 3})
-    mhe, ekf, random = Mhe(pack_of(study), 5), PerCellEkf(pack_of(study), 5), np.random.default_rng(0)
+    mhe, ekf, random = Mhe(pack_of(study), trials), PerCellEkf(pack_of(study), trials), np.random.default_rng(0)
     for _ in range(10):
-        current, voltage = random.normal(size=(1, 5)), random.normal(0.25, 0.002, (1, 5))
+        current, voltage = random.normal(size=(1, trials)), random.normal(0.25, 0.002, (1, trials))
+        voltage[random.random((1, trials)) < missing] = np.nan
         mhe.update(current, voltage)
         ekf.update(current, voltage)
+        assert np.isfinite(mhe.mean).all()
         np.testing.assert_allclose([mhe.mean, mhe.variance], [ekf.mean, ekf.variance], rtol=1e-9)
 
 
@@ -60,15 +63,3 @@ def test_it_converges_on_hard_problems(overrides):
     counts = run("paper", overrides, trials=100, estimators=["mhe"]).counts("dual")
     assert counts["mhe_unconverged"] <= 45  # one solve in a thousand
     assert counts["failed_trials"] == 0
-
-
-def test_a_missing_reading_is_skipped_as_the_kalman_filter_skips_it():
-    study = scenario("lfp-site", {"cells.0": {"ocv": [0.5], "capacity_ah": 280.0}, "mhe.window": 3})
-    mhe, ekf, random = Mhe(pack_of(study), 20), PerCellEkf(pack_of(study), 20), np.random.default_rng(1)
-    for _ in range(10):
-        current, voltage = random.normal(size=(1, 20)), random.normal(0.25, 0.002, (1, 20))
-        voltage[random.random((1, 20)) < 0.4] = np.nan
-        mhe.update(current, voltage)
-        ekf.update(current, voltage)
-        assert np.isfinite(mhe.mean).all()
-        np.testing.assert_allclose([mhe.mean, mhe.variance], [ekf.mean, ekf.variance], rtol=1e-9)
