@@ -9,10 +9,10 @@ import llvmlite.binding
 
 from benchmarks import cells, growth, kernels, peers, scale, solvers
 from benchmarks.common import say
-from fastbms.campaign.timing import kernel_table
 from fastbms.figures.style import save
 from fastbms.results.layouts import aligned
 from fastbms.scenario.keys import flatten
+from fastbms.studies.timing import kernel_table
 from fastbms.threads import one_thread
 
 _PARTS = (

@@ -14,7 +14,7 @@ import numpy as np
 import fastbms
 from benchmarks.common import take_turns, timed
 from fastbms.api.cells import load_log
-from fastbms.campaign.estimating import LOG_ESTIMATORS, estimate_soc, one_cell
+from fastbms.identify.estimating import LOG_ESTIMATORS, estimate_soc, one_cell
 from fastbms.tables.log import Log
 
 _ROOT = Path(__file__).resolve().parents[1]

@@ -8,15 +8,15 @@ import numba
 import numpy as np
 
 from benchmarks.common import paper, say
-from fastbms import LivePack, load_scenario
+from fastbms import LivePack, load_scenario, noise
 from fastbms.battery import plant
-from fastbms.campaign.timing import time_arm
 from fastbms.control import belief, condensing, information
-from fastbms.engine import metrics, noise
+from fastbms.engine import metrics
 from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
 from fastbms.estimators import ekf, grid, mhe, ukf
 from fastbms.qp import presolve, problem
+from fastbms.studies.timing import time_arm
 
 _HOT = (
     noise._draw,

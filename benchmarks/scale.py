@@ -23,14 +23,14 @@ import numpy as np
 from distributed import Client, LocalCluster, Worker
 
 from benchmarks.common import computed, say
-from fastbms.campaign.clusters import allow_many_sockets
-from fastbms.campaign.dask_pool import DaskPool
+from fastbms.campaign.clusters.dask_pool import DaskPool
+from fastbms.campaign.clusters.placement import allow_many_sockets
+from fastbms.campaign.clusters.worker import Order, sender
 from fastbms.campaign.dry_run import file_bytes
 from fastbms.campaign.runner import outputs_for
 from fastbms.campaign.scheduling import Dispatcher
 from fastbms.campaign.sweep_files import point_paths
 from fastbms.campaign.task import Report, warm_up
-from fastbms.campaign.worker import Order, sender
 from fastbms.engine.policy import PreparedArm
 from fastbms.protocols import Plugins
 from fastbms.records import Batch, is_total

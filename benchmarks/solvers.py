@@ -8,12 +8,12 @@ from scipy import sparse
 
 from benchmarks.common import BLOCK, Peer, checked, paper, take_turns, timed
 from fastbms.arrays import Floats
-from fastbms.campaign.timing import record_problems
 from fastbms.engine.policy import PreparedArm
 from fastbms.qp.flat import batch_bounds
 from fastbms.qp.problem import dense_hessian, dense_rows, empty_problems
 from fastbms.qp.solver import Solver, SolverChain
 from fastbms.stopwatch import Stopwatch
+from fastbms.studies.timing import record_problems
 
 
 class Recorded:

@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from fastbms.api.loads import plot_load
     from fastbms.api.reading import compare, plot, plot_ocv, summary
     from fastbms.api.running import run, sweep, tune
-    from fastbms.campaign.tuning import Tuning
-    from fastbms.engine.mpc import Mpc
     from fastbms.live import LivePack, Step
+    from fastbms.plugins.mpc import Mpc
     from fastbms.protocols import Controller, Estimator, Model
     from fastbms.results.result import Result, load_result
     from fastbms.results.statistics import Comparison, Estimate
     from fastbms.scenario.loading import load_scenario
     from fastbms.scenario.scenario import Scenario
+    from fastbms.studies.tuning import Tuning
 
 __all__ = [
     "Comparison",
@@ -62,7 +62,7 @@ _HOMES = (
     "api.loads",
     "api.running",
     "api.cells",
-    "engine.mpc",
+    "plugins.mpc",
     "live",
 )
 

@@ -15,11 +15,11 @@ from fastbms.battery.converter import to_cells
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import compiling
 from fastbms.control.base import Predictive
-from fastbms.engine.names import check_names
-from fastbms.engine.plugins import UserEstimator
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.engine.uneven import believable_voltages, per_hour, set_step
 from fastbms.errors import InputError, RunError
+from fastbms.plugins.adapters import UserEstimator
+from fastbms.plugins.names import check_names
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.scenario.demand import endless_reference, stored_by_command
 from fastbms.scenario.loading import load_scenario

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 
 from tests.helpers import ROOT
 
@@ -7,13 +8,15 @@ LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
     {"api", "live"},
-    {"campaign", "figures"},
-    {"engine", "results", "identify"},
+    {"studies", "figures"},
+    {"campaign", "identify"},
+    {"engine", "results"},
+    {"plugins"},
     {"control", "scenario"},
     {"estimators", "qp"},
     {"tables"},
     {"battery"},
-    {"records", "protocols"},
+    {"records", "protocols", "noise"},
     {"settings", "compiled"},
     {"arrays", "errors", "locks", "stopwatch", "threads", "version"},
 ]
@@ -38,3 +41,17 @@ def test_imports_run_one_way():
         if name.startswith("fastbms.") and (other := name.split(".")[1]) != own and depth[other] <= depth[own]
     ]
     assert upward == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "fastbms").rglob("*.py")}
+    uses = {
+        module: {each for name in imported(path) for each in (name, name.rpartition(".")[0]) if each in paths}
+        for module, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(uses).static_order())) == len(paths)
+
+
+def test_clusters_know_only_of_tasks():
+    used = {name for path in (ROOT / "fastbms/campaign/clusters").glob("*.py") for name in imported(path)}
+    assert {name.split(".")[2] for name in used if name.startswith("fastbms.campaign.")} == {"clusters", "task"}

@@ -14,8 +14,8 @@ from fastbms.tables.log import Log, read_log
 from fastbms.tables.table import option_names
 
 if TYPE_CHECKING:
-    from fastbms.campaign.estimating import SocEstimate
     from fastbms.identify.cell_fit import CellFit
+    from fastbms.identify.estimating import SocEstimate
 
 File = str | os.PathLike[str]
 Files = File | Sequence[File]
@@ -109,7 +109,7 @@ def estimate(
 
     With `true_soc`, the true SOC at the log's start, every estimator is also scored.
     """
-    from fastbms.campaign.estimating import estimate_soc, one_cell
+    from fastbms.identify.estimating import estimate_soc, one_cell
 
     read = load_log(log, log_options, _spell_option)
     keys = Path(cell) if isinstance(cell, str | os.PathLike) else cell if isinstance(cell, Mapping) else cell.keys

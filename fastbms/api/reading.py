@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from fastbms.errors import InputError
 from fastbms.results import statistics
+from fastbms.results.files import in_sweep_order
 from fastbms.results.result import Result, load_result
-from fastbms.results.summary import in_sweep_order, records
+from fastbms.results.summary import records
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,8 +63,8 @@ def plot(
     loaded = _results(results)
     if kind != "trial":
         return styled(pages(loaded, kind, [metrics] if isinstance(metrics, str) else metrics, paged=False)[0])
-    from fastbms.campaign.replay import choose_trial, recompute
     from fastbms.figures.details import trial_figure
+    from fastbms.studies.replay import choose_trial, recompute
 
     if len(loaded) != 1:
         raise InputError("a trial figure needs exactly one result")

@@ -10,16 +10,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fastbms.campaign import tuning
-from fastbms.campaign.clusters import Placement
+from fastbms.campaign.clusters.placement import Placement
 from fastbms.campaign.runner import outputs_for, run_campaign
 from fastbms.campaign.sweep_files import point_paths
-from fastbms.campaign.tuning import Tuning
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.results.result import Result, load_result
 from fastbms.scenario.loading import load_scenario, load_sweep
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike
+from fastbms.studies import tuning
+from fastbms.studies.tuning import Tuning
 
 
 def _warn(message: str) -> None:

@@ -1,1 +1,1 @@
-"""Spreading trials over workers, and resuming them."""
+"""Computes the missing trials of result files, as tasks that can be resumed."""

@@ -12,7 +12,8 @@ from fastbms.errors import InputError, RunError
 from fastbms.locks import sole_writer, sync_folder
 from fastbms.results.assembly import Assembly, assemble, assemble_apart
 from fastbms.results.journal import Contents, Journal, journal_path, scan
-from fastbms.results.result import Result, check_whole, load_result, stored_texts
+from fastbms.results.reader import check_whole, stored_texts
+from fastbms.results.result import Result, load_result
 from fastbms.results.writer import run_texts
 from fastbms.scenario.scenario import Scenario
 from fastbms.version import __version__

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastbms.campaign.fingerprint import UNRECOGNISED
 from fastbms.errors import InputError
+from fastbms.plugins.versions import UNRECOGNISED
 from fastbms.records import Arrays
 from fastbms.scenario.keys import flatten
 from fastbms.settings import Settings

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from fastbms.campaign.clusters import Placement, open_pool
-from fastbms.campaign.fingerprint import plugin_digests
+from fastbms.campaign.clusters.placement import Placement, open_pool
 from fastbms.campaign.output import Output
 from fastbms.campaign.scheduling import Dispatcher, workload
 from fastbms.campaign.task import warm_up
 from fastbms.engine.loop import block_width
-from fastbms.engine.names import check_names
 from fastbms.engine.policy import PreparedArm
+from fastbms.plugins.names import check_names
+from fastbms.plugins.versions import plugin_digests
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
 

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from fastbms.campaign.clusters.pools import Pool, Task
 from fastbms.campaign.output import Output
-from fastbms.campaign.pools import Pool, Task
 from fastbms.campaign.task import Report
 from fastbms.compiled.vector import WIDTH, padded
 from fastbms.engine.loop import block_width

@@ -45,7 +45,7 @@ def summary(
     if metrics and (as_json or as_csv):
         raise InputError("--json and --csv always hold every metric; leave out --metric")
     from fastbms.results import layouts, report
-    from fastbms.results.summary import summarise_files
+    from fastbms.results.files import summarise_files
 
     summaries, beside = summarise_files(files, precision)
     if markdown or latex or metrics:
@@ -98,10 +98,10 @@ def figure_script(kind: str, description: str | None) -> None:
 @_figure_options
 def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> None:
     """Recompute one trial, and save its full trace and a figure."""
-    from fastbms.campaign.replay import choose_trial, comparison, recompute, trace_csv
     from fastbms.figures.details import trial_figure
     from fastbms.figures.style import figure_path, save, writing
     from fastbms.results.result import load_result
+    from fastbms.studies.replay import choose_trial, comparison, recompute, trace_csv
 
     result = load_result(file)
     index = choose_trial(result, trial, arm)

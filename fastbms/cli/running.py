@@ -38,7 +38,7 @@ def _campaign(
     """What `run` and `sweep` share. `targets` pairs each file with its scenario."""
     from fastbms.campaign import dry_run as forecast
     from fastbms.campaign import runner
-    from fastbms.campaign.clusters import Placement
+    from fastbms.campaign.clusters.placement import Placement
     from fastbms.protocols import Plugins
     from fastbms.results.comparison import labelled
     from fastbms.results.report import as_comparison
@@ -94,8 +94,8 @@ def sweep(
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def bench(scenario: str, assignments: tuple[str, ...], trials: int | None, seed: int | None, as_json: bool) -> None:
     """Time each kernel of a scenario on one core."""
-    from fastbms.campaign.timing import kernel_table, time_scenario
     from fastbms.scenario.loading import load_scenario
+    from fastbms.studies.timing import kernel_table, time_scenario
 
     timings = time_scenario(load_scenario(scenario, overrides(assignments, trials, seed)), say, trials)
     click.echo(json.dumps(timings, indent=2) if as_json else "\n\n".join(kernel_table(*arm) for arm in timings.items()))

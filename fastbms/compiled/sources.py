@@ -12,7 +12,8 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^ *from fastbms\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
-_TRIAL_FOLDERS = ("compiled", "battery", "estimators", "control", "qp", "engine")
+# These only prepare or present trials. What they prepare is stored, and compared by itself. Any other file counts.
+_AROUND_TRIALS = ("api", "campaign", "cli", "figures", "identify", "results", "scenario", "studies", "tables")
 
 
 @functools.cache
@@ -48,5 +49,4 @@ def module_digest(file: str) -> str:
 @functools.cache
 def kernel_digest() -> str:
     """Of every file that a trial's result depends on."""
-    files = [path for folder in _TRIAL_FOLDERS for path in (_PACKAGE / folder).glob("*.py")]
-    return _digest([*files, _PACKAGE / "records.py"])
+    return _digest(path for path in _PACKAGE.rglob("*.py") if path.relative_to(_PACKAGE).parts[0] not in _AROUND_TRIALS)

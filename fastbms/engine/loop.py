@@ -10,9 +10,9 @@ from fastbms.battery.drift import Drift, has_drift
 from fastbms.battery.plant import Plant
 from fastbms.compiled.vector import WIDTH
 from fastbms.engine.metrics import Metrics
-from fastbms.engine.noise import Noise
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.estimators.truth import Truth
+from fastbms.noise import Noise
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, merge, span_steps, with_feedback
 from fastbms.scenario.scenario import Scenario
 from fastbms.stopwatch import Stopwatch, Untimed

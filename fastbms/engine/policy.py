@@ -11,9 +11,9 @@ from fastbms.battery.pack import Pack
 from fastbms.control import CONTROLLERS
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
-from fastbms.engine.plugins import UserController, UserEstimator, model_of
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
+from fastbms.plugins.adapters import UserController, UserEstimator, model_of
 from fastbms.protocols import Model, Plugins
 from fastbms.qp.solver import COUNTS
 from fastbms.records import Arrays

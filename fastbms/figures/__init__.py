@@ -10,8 +10,8 @@ from fastbms.errors import InputError
 from fastbms.figures import distributions, over_time, probing, sweeps, tradeoff
 from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
+from fastbms.results.files import expanded, in_sweep_order
 from fastbms.results.result import Result, load_result
-from fastbms.results.summary import expanded, in_sweep_order
 
 KINDS = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap", "modules", "probing")
 _RUNS_PER_PAGE = 6

@@ -13,7 +13,8 @@ from typing import NamedTuple
 from fastbms.errors import InputError, RunError
 from fastbms.records import Batch
 from fastbms.results.journal import Index, read_batches
-from fastbms.results.result import Result, stored_batches
+from fastbms.results.reader import stored_batches
+from fastbms.results.result import Result
 from fastbms.results.writer import write_result
 from fastbms.scenario.scenario import Scenario
 

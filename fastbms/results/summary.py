@@ -2,16 +2,13 @@
 
 import json
 import math
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastbms.errors import InputError
 from fastbms.results import statistics
-from fastbms.results.journal import SUFFIX, journal_path, unfinished
-from fastbms.results.result import Result, load_result, stored_texts
+from fastbms.results.reader import Reader, stored_texts
 
 Summary = dict[str, Any]
 
@@ -32,7 +29,7 @@ def _interval(name: str, estimate: statistics.Estimate) -> Summary:
     return {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
 
 
-def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[str, Summary]:
+def _metric(result: Reader, metric: str, precision: float, risk: bool) -> dict[str, Summary]:
     """Per arm that has this metric."""
     values = {arm: result.values(arm, metric) for arm in result.arms if metric in result.metrics(arm)}
     sign, baseline = statistics.direction(metric), values.get(result.arms[0])
@@ -55,7 +52,7 @@ def _metric(result: Result, metric: str, precision: float, risk: bool) -> dict[s
     return rows
 
 
-def _notes(result: Result) -> list[str]:
+def _notes(result: Reader) -> list[str]:
     settings, notes = result.scenario.settings, list(result.scenario.notes)
     used = dict.fromkeys(name for arm in settings.arms.values() for name in settings.estimators_of(arm))
     if not settings.has_choice and len({arm.controller for arm in settings.arms.values()}) > 1:
@@ -80,7 +77,7 @@ def _overconfident(arms: dict[str, Summary]) -> list[str]:
     return [f"the feedback of {names} is far surer than it should be. {advice}"] if names else []
 
 
-def _best_possible(result: Result) -> Summary:
+def _best_possible(result: Reader) -> Summary:
     scenario = result.scenario
     if scenario.lowest_peak_kw is None or scenario.load_kw is None:
         return {}
@@ -88,7 +85,7 @@ def _best_possible(result: Result) -> Summary:
     return {"best_peak_reduction_kw": max(peak - scenario.lowest_peak_kw, 0.0)}
 
 
-def summarise(result: Result, precision: float = 0.01, brief: bool = False) -> Summary:
+def summarise(result: Reader, precision: float = 0.01, brief: bool = False) -> Summary:
     """Every metric of every arm, and the counts. A brief one leaves out the tails and the watchers' errors."""
     if not 1e-9 <= precision <= 1:
         raise InputError(f"--precision must be a share from 1e-9 to 1, such as 0.01 (got {precision})")
@@ -125,7 +122,7 @@ def summarise(result: Result, precision: float = 0.01, brief: bool = False) -> S
     }
 
 
-def records(result: Result, precision: float) -> list[Summary]:
+def records(result: Reader, precision: float) -> list[Summary]:
     """Flat, with the same fields in each. A figure that does not apply is NaN."""
     run = summarise(result, precision)
     return [
@@ -137,45 +134,3 @@ def records(result: Result, precision: float) -> list[Summary]:
         for name, arm in run["arms"].items()
         for metric, row in arm["metrics"].items()
     ]
-
-
-def in_sweep_order(results: Sequence[Result]) -> list[Result]:
-    """A shell sorts 10 before 2; this sorts the points of one sweep by their values."""
-    if len({(result.scenario.name, *result.scenario.point) for result in results}) > 1:
-        return list(results)
-    return sorted(
-        results,
-        key=lambda result: [
-            value if isinstance(value, int | float) else math.inf for value in result.scenario.point.values()
-        ],
-    )
-
-
-def expanded(paths: Sequence[Path]) -> list[Path]:
-    """Each run once, with any pattern that the shell left as it was filled in."""
-    runs: list[Path] = []
-    for path in paths:
-        found = [path]
-        if "*" in path.name and not path.exists():
-            found = sorted([*path.parent.glob(path.name), *path.parent.glob(path.name + SUFFIX)])
-        if not found:
-            raise InputError(f"{path}: no such files")
-        runs += [Path(str(each).removesuffix(SUFFIX)) for each in found]
-    return list(dict.fromkeys(runs))
-
-
-def summarise_files(paths: Sequence[Path], precision: float) -> tuple[list[Summary], list[Path]]:
-    """The summaries, and the unfinished runs in the same folders, which a pattern such as *.h5 passes over."""
-    named = expanded(paths)
-    running = [path for path in named if journal_path(path).is_file()]
-    results = [load_result(path) for path in named if path.exists() or path not in running]
-    summaries = [summarise(result, precision) for result in in_sweep_order(results)]
-    summaries += [
-        {"file": str(path), "status": "unfinished", "notes": [unfinished(path)], "arms": {}} for path in running
-    ]
-    beside = {
-        journal.with_suffix("")
-        for folder in {path.parent for path in named}
-        for journal in folder.glob(f"*.h5{SUFFIX}")
-    }
-    return summaries, sorted(beside - set(named))

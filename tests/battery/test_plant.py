@@ -3,7 +3,7 @@ import pytest
 import thevenin
 
 from fastbms.battery.plant import Plant
-from fastbms.engine.noise import Noise
+from fastbms.noise import Noise
 from tests import naive
 from tests.helpers import pack_of, run, scenario
 

@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 import fastbms
-from fastbms.campaign import batch_queue, queue_commands
-from fastbms.campaign.job_scripts import cluster_options
-from fastbms.campaign.walltime import walltime_seconds
+from fastbms.campaign.clusters import batch_queue, queue_commands
+from fastbms.campaign.clusters.job_scripts import cluster_options
+from fastbms.campaign.clusters.walltime import walltime_seconds
 
 SETTINGS = {"cores": 4, "memory": "8GB", "walltime": "01:00:00", "queue": "night", "jobs": 3, "use-stdin": True}
 SETTINGS["scheduler-options"] = {"host": "127.0.0.1"}

@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster, Status
 from distributed.queues import QueueExtension
 
 import fastbms
-from fastbms.campaign import clusters, dask_pool, roster
-from fastbms.campaign.worker import run_task
+from fastbms.campaign.clusters import dask_pool, placement, roster
+from fastbms.campaign.clusters.worker import run_task
 from fastbms.records import BATCH_BYTES
 from tests.helpers import ROOT, call, command, scenario, wait_until
 
@@ -112,7 +112,7 @@ def test_a_scheduler_file_is_waited_for(tmp_path):
 
 
 def test_a_scheduler_file_that_never_comes_or_is_none(cli, monkeypatch):
-    monkeypatch.setattr(clusters, "SCHEDULER_FILE_SECONDS", 0.1)
+    monkeypatch.setattr(placement, "SCHEDULER_FILE_SECONDS", 0.1)
     assert "no scheduler wrote that file" in cli("run", "--out", "x.h5", "--scheduler", "a/s.json", code=2).output
     assert "not a Dask scheduler file" in cli("run", "--out", "x.h5", "--scheduler", __file__, code=2).output
 

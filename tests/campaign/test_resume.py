@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import fastbms
-from fastbms.campaign import pools
+from fastbms.campaign.clusters import pools
 from fastbms.campaign.output import Output
 from fastbms.results.journal import journal_path, trials_kept
 from fastbms.results.writer import TRIALS_PER_WRITE

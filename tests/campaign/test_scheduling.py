@@ -5,8 +5,8 @@ import threading
 import pytest
 
 import fastbms
+from fastbms.campaign.clusters.pools import ThisProcess
 from fastbms.campaign.output import Output
-from fastbms.campaign.pools import ThisProcess
 from fastbms.campaign.scheduling import Dispatcher
 from fastbms.campaign.task import Report, compute
 from fastbms.engine.policy import PreparedArm

@@ -99,7 +99,7 @@ def sweep_on_slurm(folder, cores, jobs, options, more=""):
 # outlasts its first jobs however fast the machine is.
 GATE = """
 import pathlib, time
-from fastbms.campaign import worker
+from fastbms.campaign.clusters import worker
 
 def held(prepared, *rest, compute=worker.compute):
     while prepared.scenario.settings.reference.mean == 6 and not pathlib.Path({gate!r}).exists():

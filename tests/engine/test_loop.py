@@ -3,8 +3,8 @@ import pytest
 
 import fastbms
 from fastbms.engine.loop import whole_trials
-from fastbms.engine.noise import Noise
 from fastbms.engine.policy import PreparedArm
+from fastbms.noise import Noise
 from fastbms.records import Batch, merge
 from fastbms.results.summary import summarise
 from tests import naive

@@ -8,7 +8,7 @@ from typing import Any
 import dask.config
 from distributed import Security
 
-from fastbms.campaign.walltime import walltime_seconds, walltime_text
+from fastbms.campaign.clusters.walltime import walltime_seconds, walltime_text
 from fastbms.errors import InputError
 
 

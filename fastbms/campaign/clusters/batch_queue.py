@@ -10,8 +10,8 @@ from typing import Any
 
 from distributed import Client
 
-from fastbms.campaign import queue_commands as commands
-from fastbms.campaign.job_scripts import cluster_options
+from fastbms.campaign.clusters import queue_commands as commands
+from fastbms.campaign.clusters.job_scripts import cluster_options
 from fastbms.errors import InputError, RunError
 
 FIRST_DELAY_SECONDS = 2.0  # after a setback; it doubles with each further one

@@ -3,8 +3,8 @@
 import contextlib
 import sys
 
-from fastbms.campaign.fingerprint import is_installed
 from fastbms.errors import InputError
+from fastbms.plugins.versions import is_installed
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import Scenario
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fastbms.campaign.task import warm_up
 from fastbms.engine.loop import block_width, run_trials
-from fastbms.engine.names import check_names
 from fastbms.engine.policy import Policy, PreparedArm
+from fastbms.plugins.names import check_names
 from fastbms.protocols import Plugins
 from fastbms.qp.problem import Problems, empty_problems
 from fastbms.qp.solver import Solver

@@ -14,11 +14,11 @@ from typing import Any
 from distributed import KilledWorker, Queue, Scheduler
 from distributed.protocol import dumps, loads
 
-from fastbms.campaign.pools import TASK_SECONDS, Listener, Task
-from fastbms.campaign.roster import Roster, Supplier, lost_scheduler
-from fastbms.campaign.shipping import pack_job
+from fastbms.campaign.clusters.pools import TASK_SECONDS, Listener, Task
+from fastbms.campaign.clusters.roster import Roster, Supplier, lost_scheduler
+from fastbms.campaign.clusters.shipping import pack_job
+from fastbms.campaign.clusters.worker import Order, Unheard, run_task
 from fastbms.campaign.task import Report, build_name
-from fastbms.campaign.worker import Order, Unheard, run_task
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import Scenario
 

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from scipy import stats
 
-from fastbms.engine.noise import Noise, philox
+from fastbms.noise import Noise, philox
 
 
 def test_philox_gives_the_published_answers():

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fastbms.campaign.pools import Pool, ThisProcess
+from fastbms.campaign.clusters.pools import Pool, ThisProcess
 from fastbms.errors import InputError
 from fastbms.protocols import Plugins
 
@@ -182,7 +182,7 @@ def open_pool(placement: Placement, plugins: Plugins, say: Callable[[str], None]
     with contextlib.ExitStack() as stack:
         client, jobs = placement.client, None
         if placement.cluster:
-            from fastbms.campaign.batch_queue import batch_client
+            from fastbms.campaign.clusters.batch_queue import batch_client
 
             allow_many_sockets()
             client, jobs = batch_client(placement.cluster, stack, say)
@@ -192,6 +192,6 @@ def open_pool(placement: Placement, plugins: Plugins, say: Callable[[str], None]
             client = local_client(placement.local_workers(), stack)
         if not placement.is_local:
             say("A worker that has not run this fastbms before compiles its kernels first, for up to a minute.")
-        from fastbms.campaign.dask_pool import DaskPool
+        from fastbms.campaign.clusters.dask_pool import DaskPool
 
         yield stack.enter_context(contextlib.closing(DaskPool(client, plugins, say, jobs)))

@@ -16,7 +16,7 @@ import numpy as np
 import tomli_w
 
 from fastbms.arrays import Floats
-from fastbms.campaign.clusters import Placement, local_client
+from fastbms.campaign.clusters.placement import Placement, local_client
 from fastbms.campaign.runner import outputs_for, run_campaign
 from fastbms.errors import InputError, prefixed
 from fastbms.protocols import Plugins

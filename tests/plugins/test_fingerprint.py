@@ -7,7 +7,7 @@ import types
 import pytest
 
 import fastbms
-from fastbms.campaign.fingerprint import UNRECOGNISED, fingerprint
+from fastbms.plugins.versions import UNRECOGNISED, fingerprint
 from tests.helpers import ROOT
 
 CELL = """

@@ -7,13 +7,14 @@ import numpy as np
 
 from fastbms.compiled.jit import compiling
 from fastbms.engine.loop import whole_trials
-from fastbms.engine.names import check_names
 from fastbms.engine.policy import PreparedArm
 from fastbms.errors import InputError
+from fastbms.plugins.names import check_names
 from fastbms.protocols import Plugins
 from fastbms.records import Arrays
 from fastbms.results.layouts import aligned, csv_text
-from fastbms.results.result import Result, stored_texts
+from fastbms.results.reader import stored_texts
+from fastbms.results.result import Result
 from fastbms.scenario.loading import load_scenario
 from fastbms.version import __version__
 

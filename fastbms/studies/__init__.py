@@ -1,0 +1,1 @@
+"""Questions that take several runs, or parts of one: tuning, replaying and timing."""
