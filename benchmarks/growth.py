@@ -15,7 +15,7 @@ from matplotlib.ticker import NullLocator
 
 from benchmarks.common import loop_timer, paper, take_turns
 from fastbms import load_scenario
-from fastbms.engine.loop import block_width
+from fastbms.engine.trials import block_width
 from fastbms.figures.style import panels
 
 

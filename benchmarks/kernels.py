@@ -9,18 +9,18 @@ import numpy as np
 
 from benchmarks.common import paper, say
 from fastbms import LivePack, load_scenario, noise
-from fastbms.battery import plant
 from fastbms.control import belief, condensing, information
-from fastbms.engine import metrics
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
+from fastbms.engine.trials import whole_trials
 from fastbms.estimators import ekf, grid, mhe, ukf
+from fastbms.metrics import cost
+from fastbms.plant import charge
 from fastbms.qp import presolve, problem
 from fastbms.studies.timing import time_arm
 
 _HOT = (
     noise._draw,
-    plant._move,
+    charge._move,
     ekf._update_per_cell,
     ukf._update_joint,
     mhe._update,
@@ -30,7 +30,7 @@ _HOT = (
     presolve._presolve,
     belief._extra_cost,
     problem.optimality_residual,
-    metrics._add_stage,
+    cost._add_stage,
 )
 
 

@@ -11,8 +11,8 @@ from benchmarks.solvers import Recorded, daqp_warm, proxqp_cold, proxqp_warm
 from fastbms import load_scenario
 from fastbms.arrays import Floats
 from fastbms.campaign.task import warm_up
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
+from fastbms.engine.trials import whole_trials
 
 
 class Trial(NamedTuple):

@@ -1,5 +1,6 @@
 """Stepping one real pack with an arm's estimator and controller."""
 
+import contextlib
 import math
 import numbers
 import sys
@@ -11,19 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastbms.arrays import Floats
-from fastbms.battery.converter import to_cells
-from fastbms.battery.pack import Pack
+from fastbms.battery.strings import to_cells
 from fastbms.compiled.jit import compiling
-from fastbms.control.base import Predictive
 from fastbms.engine.policy import Policy, PreparedArm
-from fastbms.engine.uneven import believable_voltages, per_hour, set_step
 from fastbms.errors import InputError, RunError
-from fastbms.plugins.adapters import UserEstimator
-from fastbms.plugins.names import check_names
+from fastbms.plugins.adapters import UserController, UserEstimator
+from fastbms.plugins.names import check_names, own_code_warnings
+from fastbms.plugins.rewind import rewound_on_error
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
-from fastbms.scenario.demand import endless_reference, stored_by_command
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.sources import ScenarioLike
+from fastbms.signals import Readings
 from fastbms.stopwatch import Untimed
 
 
@@ -68,21 +67,28 @@ class LivePack:
         check_names(loaded, plugins)
         if arm not in settings.arms:
             raise InputError(f"{loaded.name}: no arm {arm!r}; it has {', '.join(settings.arms)}")
-        if settings.arms[arm].feedback == "truth":
+        self._prepared = PreparedArm(loaded, arm, plugins)
+        if self._prepared.estimators[settings.arms[arm].feedback].sees_truth:
             raise InputError(f"arm {arm!r} is fed the true SOC, which a real pack does not give; choose another")
-        self._scenario, self._cells, self._step = loaded.assumed_by(arm), settings.cell_count, 0
-        with compiling(lambda message: print(message, file=sys.stderr)):  # so that no real step waits for a kernel
-            prepared = PreparedArm(loaded, arm, plugins)
-            self._pack, self._policy = prepared.assumed_pack, Policy(prepared, 1, None, Untimed(), watchers=False)
-            rehearsed = self._decide(None, None).current_a
-            readings = rehearsed[:, None], prepared.model.ocv(prepared.model.initial_soc)[:, None]
-            self._policy.observe(*readings)
-            self._policy.feedback.expect_any_step()
-            self._policy.observe(*readings)
-            spare = Pack.build(self._scenario.settings, self._scenario.curves)
-            set_step(per_hour(spare), 1.0, spare.cells, self._policy.circuit.parts, self._policy.circuit.state)
-        self._rates, self._believable, self.rejected_readings = per_hour(self._pack), believable_voltages(self._pack), 0
-        self._policy = Policy(prepared, 1, None, Untimed(), watchers=False)
+        for warning in own_code_warnings(loaded, plugins):
+            warnings.warn(warning, stacklevel=2)
+        self._settings, self._cells, self._step = self._prepared.assumed.settings, settings.cell_count, 0
+        with compiling(lambda message: print(message, file=sys.stderr)):
+            self._rehearse(PreparedArm(loaded, arm, plugins))
+        self._policy, self.rejected_readings = self._new_policy(self._prepared), 0
+
+    def _new_policy(self, prepared: PreparedArm) -> Policy:
+        return Policy(prepared, prepared.forecast(np.zeros(1, np.int64)), None, Untimed(), watchers=False)
+
+    def _rehearse(self, prepared: PreparedArm) -> None:
+        """So that no real step waits for a kernel."""
+        self._policy = self._new_policy(prepared)
+        self._look_ahead(0, None)
+        voltage = prepared.model.ocv(prepared.model.initial_soc)
+        readings = Readings(self._decide().current_a[:, None].copy(), voltage[:, None].copy())
+        self._policy.observe(readings)
+        self._policy.feedback.expect_any_step()
+        self._policy.observe(readings._replace(hours=np.array([self._settings.step_hours])))
 
     @property
     def counts(self) -> dict[str, float]:
@@ -93,7 +99,9 @@ class LivePack:
         """The first currents, from the scenario's initial belief."""
         if self._step:
             raise InputError("this pack has already stepped; make a new LivePack to start again")
-        return self._decide(*self._targets(targets, 0))
+        self._look_ahead(0, targets)
+        with self._all_or_nothing():
+            return self._decide()
 
     def step(
         self,
@@ -109,68 +117,59 @@ class LivePack:
         """
         voltage = _vector(voltage_v, "voltage_v", self._cells, missing_allowed=True)
         current = _vector(applied_current_a, "applied_current_a", self._cells)
-        wanted = self._targets(targets, self._step + 1)
-        if elapsed_s is not None and not (isinstance(elapsed_s, numbers.Real) and 0 < elapsed_s < math.inf):
-            raise InputError(f"elapsed_s must be a positive number of seconds (got {elapsed_s!r})")
-        if elapsed_s is not None and isinstance(self._policy.feedback, UserEstimator):
-            raise InputError("your own estimator takes whole steps only; leave out elapsed_s")
-        self._observe(current, self._believed(voltage, current), elapsed_s)
+        readings = Readings(current.reshape(-1, 1), voltage.reshape(-1, 1), self._hours(elapsed_s))
+        self._look_ahead(self._step + 1, targets)
+        rejected_before = self._policy.rejected[0]
+        with self._all_or_nothing():
+            self._policy.observe(readings)
+            decided = self._decide()
         self._step += 1
-        return self._decide(*wanted)
+        if rejected := int(self._policy.rejected[0] - rejected_before):
+            self.rejected_readings += rejected
+            cell = (np.isnan(self._policy.believed_ocv[:, 0]) > np.isnan(voltage)).argmax()
+            warnings.warn(
+                f"cell {cell} reads {voltage[cell]:g} V, far outside its curve; that reading is not believed",
+                stacklevel=2,
+            )
+        return decided
 
-    def _believed(self, voltage: Floats, current: Floats) -> Floats:
-        """With NaN for each reading that is further from the curve than this current could take it."""
-        (low, high), parts = self._believable, self._policy.circuit.parts
-        reach = (parts.resistance + parts.rc_resistance) * np.abs(current) + np.abs(self._policy.circuit.rc[:, 0])
-        absurd = (voltage < np.where(low > 0, np.maximum(low - reach, low / 4), low - reach)) | (voltage > high + reach)
-        if not absurd.any():
-            return voltage
-        cell = absurd.argmax()
-        warnings.warn(
-            f"cell {cell} reads {voltage[cell]:g} V, far outside its curve; that reading is not believed", stacklevel=3
-        )
-        self.rejected_readings += int(absurd.sum())
-        return np.where(absurd, np.nan, voltage)
+    def _hours(self, elapsed_s: float | None) -> Floats | None:
+        if elapsed_s is None:
+            return None
+        if not (isinstance(elapsed_s, numbers.Real) and 0 < elapsed_s < math.inf):
+            raise InputError(f"elapsed_s must be a positive number of seconds (got {elapsed_s!r})")
+        if isinstance(self._policy.feedback, UserEstimator):
+            raise InputError("your own estimator takes whole steps only; leave out elapsed_s")
+        return np.array([float(elapsed_s) / 3600])
 
-    def _observe(self, current: Floats, voltage: Floats, elapsed_s: float | None) -> None:
-        circuit = self._policy.circuit
-        changed = (self._pack.cells, circuit.parts, circuit.state)
-        if elapsed_s is not None:
-            set_step(self._rates, float(elapsed_s) / 3600, *changed)
-        self._policy.observe(current[:, None], voltage[:, None])
-        if elapsed_s is not None:
-            set_step(self._rates, self._scenario.settings.step_hours, *changed)
+    def _all_or_nothing(self) -> contextlib.AbstractContextManager[None]:
+        """Only a user's own code can fail once the input has been checked."""
+        policy = self._policy
+        if isinstance(policy.controller, UserController) or isinstance(policy.feedback, UserEstimator):
+            return rewound_on_error(policy, self._prepared)
+        return contextlib.nullcontext()
 
-    def _commands(self, given: Floats | None, step: int) -> tuple[Floats | None, float | None]:
-        scenario, settings = self._scenario, self._scenario.settings
-        if given is None:
-            if step > settings.steps:
-                raise InputError(f"the scenario's reference ends after {settings.steps} steps; pass targets to go on")
-            return None, None if step < settings.steps else 0.0
-        commands = given if scenario.lowest_peak_kw is None else scenario.lowest_peak_kw - given
-        if not isinstance(self._policy.controller, Predictive):
-            return None, commands[0]
-        firm = commands if scenario.lowest_peak_kw is None else np.minimum(commands, 0)
-        stored = stored_by_command(settings, scenario.curves, firm)
-        return stored[1:] - stored[0], commands[0]
+    def _look_ahead(self, step: int, targets: ArrayLike | None) -> None:
+        """Nothing of one step's forecast lasts to the next, so an error here changes nothing."""
+        policy, commanded = self._policy, self._settings.commanded
+        forecast, commands = policy.forecast, policy.forecast.expected.command
+        forecast.move_to(step)
+        if targets is not None:
+            if not (commanded or policy.planners):
+                name = self._prepared.arm.controller
+                raise InputError(f"controller {name!r} reads the scenario's reference; it cannot be given another")
+            forecast.replace(_vector(targets, "targets", self._settings.horizon))
+        elif commands is not None:
+            forecast.command[:] = commands[step] if forecast.scheduled else 0.0
+        if commanded or not isinstance(policy.controller, UserController):
+            forecast.require_reference()
 
-    def _targets(self, given: ArrayLike | None, step: int) -> tuple[Floats | None, float | None]:
-        """What stands in for the scenario's reference, and for its command."""
-        settings = self._scenario.settings
-        targets = None if given is None else _vector(given, "targets", settings.horizon)
-        if settings.commanded:
-            return self._commands(targets, step)
-        if targets is None and step >= settings.steps and isinstance(self._policy.controller, Predictive):
-            targets = endless_reference(settings, np.arange(step + 2, step + 2 + settings.horizon))
-            if targets is None and step > settings.steps:
-                raise InputError(f"the scenario's reference ends after {settings.steps} steps; pass targets to go on")
-        return targets, None
-
-    def _decide(self, targets: Floats | None, command: float | None) -> Step:
-        request, belief = self._policy.request(self._step, targets, command), self._policy.feedback
+    def _decide(self) -> Step:
+        request, belief = self._policy.request(), self._policy.feedback
         if any(planner.solver.failed[0] for planner in self._policy.planners):
             raise RunError(
-                f"no optimal plan was found at step {self._step}; hold the pack at rest and make a new LivePack"
+                f"no optimal plan was found at step {self._policy.forecast.step}; "
+                "hold the pack at rest and make a new LivePack"
             )
-        current = to_cells(self._pack, request.current, request.bleed, np.empty((self._cells, 1)))
+        current = to_cells(belief.pack, request.current, request.bleed, np.empty((self._cells, 1)))
         return Step(current[:, 0], belief.mean[:, 0].copy(), np.sqrt(belief.variance[:, 0]))

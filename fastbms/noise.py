@@ -1,4 +1,4 @@
-"""Standard normals that depend only on (seed, trial, step, cell).
+"""Standard normals that depend only on (seed, trial, stream, step, cell).
 
 Philox4x32-10 (Salmon et al. 2011) turns that address into 128 random bits, and Box-Muller turns those into two
 normals. NumPy's generators would need one object per trial, and do not promise the same stream in later releases.
@@ -12,10 +12,15 @@ from fastbms.arrays import Floats
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import ONE_BITS, from_bits, log, sine
 from fastbms.compiled.vector import aligned
+from fastbms.stopwatch import Stopwatch
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
-_STEP_STREAM, _START_STREAM, _DRIFT_STREAM = 0, 1, 2
+
+# The released streams, whose halves several parts share. Any other part takes a stream of its own.
+STEP_STREAM = 0  # by step: process noise and voltage noise
+START_STREAM = 1  # 0: own and shared SOC; 1: capacity and resistance; 2: current bias
+DRIFT_STREAM = 2  # 0: voltage error and offset; by step from 1: changes in the voltage error and the bias
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -60,23 +65,18 @@ _call_draw = fixed_types(_draw)
 class Noise:
     """The noise of `trials` consecutive trials."""
 
-    def __init__(self, seed: int, first_trial: int, trials: int, cells: int) -> None:
-        self._seed, self._first_trial = seed, first_trial
-        self._normals, self._drift = aligned(2, 2, cells, trials)
+    def __init__(self, seed: int, first_trial: int, trials: int, cells: int, clock: Stopwatch | None = None) -> None:
+        self._address, self._shape, self._clock = (seed, first_trial), (2, cells, trials), clock
+        self._normals: dict[int, Floats] = {}
+        self._index: dict[int, int] = {}
 
-    def at_start(self) -> Floats:
-        """[5, cells, trials], for the plant's start and its differences from the model."""
-        normals = np.empty((3, *self._normals.shape))
-        for index, pair in enumerate(normals):
-            _call_draw(self._seed, self._first_trial, _START_STREAM, index, pair)
-        return normals.reshape(6, *self._normals.shape[1:])[:5]
-
-    def at_step(self, step: int) -> Floats:
-        """[2, cells, trials]: process noise and voltage noise. The next call reuses the array."""
-        _call_draw(self._seed, self._first_trial, _STEP_STREAM, step, self._normals)
-        return self._normals
-
-    def for_drift(self, index: int) -> Floats:
-        """[2, cells, trials], for errors that wander: index 0 starts them, and index k moves them in step k."""
-        _call_draw(self._seed, self._first_trial, _DRIFT_STREAM, index, self._drift)
-        return self._drift
+    def normals(self, stream: int, index: int) -> Floats:
+        """[2, cells, trials]. The stream's next index reuses the array, and the same index costs nothing more."""
+        if self._index.get(stream) != index:
+            if stream not in self._normals:
+                self._normals[stream] = aligned(*self._shape)
+            _call_draw(*self._address, stream, index, self._normals[stream])
+            self._index[stream] = index
+            if self._clock:
+                self._clock.lap("noise")
+        return self._normals[stream]

@@ -35,7 +35,7 @@ class Model:
     balance_weight: float  # c0
     string_of_cell: Integers = field(default_factory=lambda: np.zeros(0, np.int64))  # cells of a string share a current
     _curves: tuple[Callable[[ArrayLike, int], Floats], ...] = field(repr=False)
-    _new_planner: Callable[[str, float | None], Any] | None = field(default=None, repr=False)  # for `Mpc`
+    _policy: Any = field(default=None, repr=False)  # for `Mpc`
 
     def ocv(self, soc: ArrayLike, derivative: int = 0) -> Floats:
         """Each cell's open-circuit voltage, or a derivative of it, at `soc` [..., cells]."""

@@ -9,8 +9,13 @@ import numpy as np
 
 import fastbms
 from fastbms.battery.pack import Pack
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import Policy, PreparedArm
+from fastbms.engine.trials import whole_trials
+from fastbms.noise import Noise
+from fastbms.parts import Block
+from fastbms.plant import PLANT
+from fastbms.sensors import SENSORS
+from fastbms.signals import Request
 from fastbms.stopwatch import Stopwatch
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -34,9 +39,43 @@ def run(name="paper", overrides=None, **more):
     return fastbms.run(scenario(name, overrides, **more), workers=1, progress=False)
 
 
+def policy_of(prepared, trials, step=0):
+    forecast = prepared.forecast(np.zeros(trials, np.int64))
+    forecast.move_to(step)
+    return Policy(prepared, forecast, 0, Stopwatch())
+
+
+class FixedNoise:
+    """The same normals [2, cells, trials] for every stream and step."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def normals(self, stream, index):
+        return self.values
+
+
+class Bench:
+    """The plant and its sensors alone, with the currents set by hand."""
+
+    def __init__(self, scenario, trials, noise=None):
+        pack = pack_of(scenario)
+        self.block, self._step = Block(pack, scenario.duty, trials, noise or Noise(0, 0, trials, pack.size)), 0
+        self._parts = [part(self.block) for part in (*PLANT, *SENSORS) if part.wanted(pack, scenario.duty)]
+
+    def move(self, current):
+        """Gives the voltages that are read after it."""
+        self.block.request = Request(np.array(current, float))
+        for method in ("carry", "step"):
+            for part in self._parts:
+                getattr(part, method)(self._step)
+        self._step += 1
+        return self.block.readings.voltage.copy()
+
+
 def planned(scenario, arm, step, mean, covariance):
     """The moves [trials, horizon, cells] for these beliefs, and the controller. A 2-D covariance is diagonal."""
-    policy = Policy(PreparedArm(scenario, arm), len(mean), 0, Stopwatch())
+    policy = policy_of(PreparedArm(scenario, arm), len(mean), step)
     belief = policy.feedback
     belief.mean[:] = np.transpose(mean)
     if np.ndim(covariance) == 2:
@@ -44,7 +83,7 @@ def planned(scenario, arm, step, mean, covariance):
     else:
         belief.covariance = np.ascontiguousarray(np.moveaxis(covariance, 0, 2))
     controller = policy.controller
-    controller.control(step, belief)
+    controller.control(policy.forecast, belief)
     plan = controller.condenser.problems.plan[:, :, : len(mean)]
     return controller.condenser.amps_per_unit * np.moveaxis(np.diff(plan, axis=0, prepend=0), 2, 0), controller
 

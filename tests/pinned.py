@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import fastbms
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
+from fastbms.engine.trials import whole_trials
 
 FOLDER = Path(__file__).parent / "data" / "pinned"
 TRIALS = 3

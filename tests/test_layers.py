@@ -14,9 +14,10 @@ LAYERS = [
     {"plugins"},
     {"control", "scenario"},
     {"estimators", "qp"},
-    {"tables"},
+    {"plant", "sensors", "duty", "metrics", "tables"},
+    {"parts"},
     {"battery"},
-    {"records", "protocols", "noise"},
+    {"records", "protocols", "noise", "signals"},
     {"settings", "compiled"},
     {"arrays", "errors", "locks", "stopwatch", "threads", "version"},
 ]

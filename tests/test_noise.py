@@ -2,7 +2,10 @@ import numba
 import numpy as np
 from scipy import stats
 
-from fastbms.noise import Noise, philox
+from fastbms.duty import DUTY
+from fastbms.noise import DRIFT_STREAM, START_STREAM, STEP_STREAM, Noise, philox
+from fastbms.plant import PLANT
+from fastbms.sensors import SENSORS
 
 
 def test_philox_gives_the_published_answers():
@@ -14,9 +17,8 @@ def test_philox_gives_the_published_answers():
 
 def test_the_streams_are_independent_standard_normals():
     noise = Noise(7, 0, 100_000, 2)
-    streams = np.concatenate(
-        [noise.at_start(), noise.at_step(0).copy(), noise.at_step(1).copy(), Noise(8, 0, 100_000, 2).at_step(0)]
-    )
+    places = [(stream, index) for stream in range(3) for index in range(2)]
+    streams = np.array([*(noise.normals(*place).copy() for place in places), Noise(8, 0, 100_000, 2).normals(0, 0)])
     streams = streams.reshape(-1, 100_000)
     assert stats.kstest(streams.ravel(), "norm").pvalue > 0.01
     assert abs(np.mean(np.abs(streams) > 3.5) / (2 * stats.norm.sf(3.5)) - 1) < 0.1
@@ -25,4 +27,12 @@ def test_the_streams_are_independent_standard_normals():
 
 
 def test_a_trial_draws_the_same_in_any_batch():
-    np.testing.assert_array_equal(Noise(3, 1000, 50, 9).at_step(4)[:, :5, 17], Noise(3, 1017, 1, 5).at_step(4)[:, :, 0])
+    np.testing.assert_array_equal(
+        Noise(3, 1000, 50, 9).normals(0, 4)[:, :5, 17], Noise(3, 1017, 1, 5).normals(0, 4)[:, :, 0]
+    )
+
+
+def test_no_two_parts_share_a_stream_of_their_own():
+    own = [part.stream for part in (*DUTY, *PLANT, *SENSORS) if part.stream is not None]
+    streams = [STEP_STREAM, START_STREAM, DRIFT_STREAM, *own]
+    assert streams[:3] == [0, 1, 2] and len(set(streams)) == len(streams)

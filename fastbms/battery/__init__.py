@@ -1,1 +1,1 @@
-"""OCV curves, the pack and the simulated plant."""
+"""OCV curves, the nominal pack, and the equations that the plant and the policy share."""

@@ -9,8 +9,10 @@ from fastbms.battery.pack import Pack, per_cell
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import exp
 
+CIRCUIT_KEYS = ("resistance_ohm", "rc_resistance_ohm", "hysteresis_v")
 
-class Parts(NamedTuple):
+
+class Elements(NamedTuple):
     """One value per cell."""
 
     resistance: Floats
@@ -31,38 +33,38 @@ class CircuitState(NamedTuple):
 
 
 @kernel
-def advance(parts: Parts, state: CircuitState, current: Floats, sign: float, voltage: Floats, out: Floats) -> None:
-    """The exact response to a current held for one step. out = voltage + sign * overpotential."""
+def advance(elements: Elements, state: CircuitState, current: Floats, overpotential: Floats) -> None:
+    """The exact response to a current held for one step."""
     for cell in range(current.shape[0]):
-        series, parallel, decay = parts.resistance[cell], parts.rc_resistance[cell], parts.rc_decay[cell]
-        height, rate = parts.hysteresis[cell], parts.hysteresis_rate[cell]
+        series, parallel, decay = elements.resistance[cell], elements.rc_resistance[cell], elements.rc_decay[cell]
+        height, rate = elements.hysteresis[cell], elements.hysteresis_rate[cell]
         rc, hysteresis, gain, factor = (
             state.rc[cell],
             state.hysteresis[cell],
             state.gain[cell],
             state.resistance_factor[cell],
         )
-        amperes, before, after = current[cell], voltage[cell], out[cell]
+        amperes, after = current[cell], overpotential[cell]
         for lane in range(rc.size if height else 0):
             target = height if amperes[lane] > 0.0 else -height
             hysteresis[lane] = target + (hysteresis[lane] - target) * exp(-rate * abs(gain[lane] * amperes[lane]))
         for lane in range(rc.size):
             scaled = amperes[lane] * factor[lane]
             rc[lane] = decay * rc[lane] + (1.0 - decay) * parallel * scaled
-            after[lane] = before[lane] + sign * (series * scaled + rc[lane] + (hysteresis[lane] if height else 0.0))
+            after[lane] = series * scaled + rc[lane] + (hysteresis[lane] if height else 0.0)
 
 
 @kernel
-def _mean_over_step(parts: Parts, state: CircuitState, current: Floats, mean: Floats) -> None:
+def _mean_over_step(elements: Elements, state: CircuitState, current: Floats, mean: Floats) -> None:
     """A decay by exp(-a) has the mean (1 - exp(-a)) / a."""
     for cell in range(current.shape[0]):
-        left, height = parts.rc_mean_decay[cell], parts.hysteresis[cell]
-        ohms = parts.resistance[cell] + (1.0 - left) * parts.rc_resistance[cell]
+        left, height = elements.rc_mean_decay[cell], elements.hysteresis[cell]
+        ohms = elements.resistance[cell] + (1.0 - left) * elements.rc_resistance[cell]
         for lane in range(current.shape[1]):
             amperes = current[cell, lane]
             target, turn = (
                 height if amperes > 0.0 else -height,
-                parts.hysteresis_rate[cell] * abs(state.gain[cell, lane] * amperes),
+                elements.hysteresis_rate[cell] * abs(state.gain[cell, lane] * amperes),
             )
             kept = (1.0 - exp(-turn)) / turn if turn > 1e-6 else 1.0
             hysteresis = target + (state.hysteresis[cell, lane] - target) * kept
@@ -75,13 +77,13 @@ _call_advance = fixed_types(advance)
 
 
 def has_circuit(pack: Pack) -> bool:
-    return any(group.resistance_ohm or group.rc_resistance_ohm or group.hysteresis_v for group in pack.settings.cells)
+    return any(getattr(group, key) for group in pack.settings.cells for key in CIRCUIT_KEYS)
 
 
-def circuit_parts(pack: Pack) -> Parts:
+def circuit_elements(pack: Pack) -> Elements:
     settings = pack.settings
     lengths = 3600 * settings.step_hours / per_cell(settings, lambda group: group.rc_time_constant_s)
-    return Parts(
+    return Elements(
         per_cell(settings, lambda group: group.resistance_ohm),
         per_cell(settings, lambda group: group.rc_resistance_ohm),
         np.exp(-lengths),
@@ -97,8 +99,8 @@ class Circuit:
     def __init__(
         self, pack: Pack, trials: int, gain: Floats | None = None, resistance_factor: Floats | None = None
     ) -> None:
-        self.parts = circuit_parts(pack)
-        self.rc, self.hysteresis, self._out = np.zeros((3, pack.size, trials))
+        self.elements = circuit_elements(pack)
+        self.rc, self.hysteresis = np.zeros((2, pack.size, trials))
         self.state = CircuitState(
             self.rc,
             self.hysteresis,
@@ -106,16 +108,12 @@ class Circuit:
             np.ones((pack.size, trials)) if resistance_factor is None else resistance_factor,
         )
 
-    def advance(self, current: Floats, voltage: Floats, sign: float) -> Floats:
-        """`voltage` plus `sign` times the overpotential at the end of the step, with the current still flowing.
-
-        The next call reuses the array.
-        """
-        _call_advance(self.parts, self.state, current, sign, voltage, self._out)
-        return self._out
+    def advance(self, current: Floats, overpotential: Floats) -> None:
+        """Fill `overpotential` with that at the end of the step, with the current still flowing."""
+        _call_advance(self.elements, self.state, current, overpotential)
 
     def mean_over_step(self, current: Floats) -> Floats:
         """The mean overpotential while this current flows for the next step."""
         mean = np.empty_like(current)
-        _mean_over_step(self.parts, self.state, current, mean)
+        _mean_over_step(self.elements, self.state, current, mean)
         return mean

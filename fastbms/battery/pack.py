@@ -100,6 +100,10 @@ class Pack:
     def correlated(self) -> bool:
         return self.settings.initial.correlation > 0
 
+    def values(self, key: str) -> Floats:
+        """Each cell's value of a key of its group."""
+        return per_cell(self.settings, lambda group: getattr(group, key))
+
     @functools.cached_property
     def string_of_cell(self) -> Integers:
         return np.repeat(np.arange(self.series.size), np.diff(self.first_cell))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.circuit import circuit_parts
+from fastbms.battery.circuit import circuit_elements
 from fastbms.battery.energy import power_scale, soc_range
 from fastbms.battery.pack import Pack, per_string
 from fastbms.compiled.jit import fixed_types, inline, kernel
@@ -177,7 +177,7 @@ class Terminals:
     """With `derating`, the limits are the policy's: they include `soc_min`, `soc_max` and the current limits."""
 
     def __init__(self, pack: Pack, trials: int, derating: bool) -> None:
-        settings, first, parts = pack.settings, pack.first_cell[:-1], circuit_parts(pack)
+        settings, first, elements = pack.settings, pack.first_cell[:-1], circuit_elements(pack)
         counts = [group.count for group in settings.cells]
         groups = list(zip(settings.cells, pack.curve_of_group, strict=True))
         soc_low, soc_high = np.repeat([soc_range(*each) for each in groups], counts, axis=0).T.copy()
@@ -192,10 +192,10 @@ class Terminals:
             soc_high=soc_high,
             volts_low=volts[0],
             volts_high=volts[1],
-            rc_left_at_end=parts.rc_decay[first],
-            rc_left_in_mean=parts.rc_mean_decay[first],
-            ohms_at_end=(parts.resistance + (1 - parts.rc_decay) * parts.rc_resistance)[first],
-            ohms_in_mean=(parts.resistance + (1 - parts.rc_mean_decay) * parts.rc_resistance)[first],
+            rc_left_at_end=elements.rc_decay[first],
+            rc_left_in_mean=elements.rc_mean_decay[first],
+            ohms_at_end=(elements.resistance + (1 - elements.rc_decay) * elements.rc_resistance)[first],
+            ohms_in_mean=(elements.resistance + (1 - elements.rc_mean_decay) * elements.rc_resistance)[first],
             discharge_share=pack.discharge_share[first],
             power_scale=np.repeat([power_scale(*each) for each in groups], counts),
             converter_efficiency=per_string(settings, lambda group: group.converter_efficiency),

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from fastbms.campaign.output import Output
 from fastbms.campaign.scheduling import workload
 from fastbms.campaign.task import warm_up
-from fastbms.engine.loop import block_width, run_trials
 from fastbms.engine.policy import PreparedArm
+from fastbms.engine.trials import block_width, run_trials
 from fastbms.records import OUTCOME, Batch, is_total, is_trace, with_feedback
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import Scenario

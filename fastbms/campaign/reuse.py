@@ -11,7 +11,7 @@ from fastbms.errors import InputError
 from fastbms.plugins.versions import UNRECOGNISED
 from fastbms.records import Arrays
 from fastbms.scenario.keys import flatten
-from fastbms.settings import Settings
+from fastbms.scenario.schema import Settings
 
 
 class Provenance(NamedTuple):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -12,9 +13,9 @@ from fastbms.campaign.clusters.placement import Placement, open_pool
 from fastbms.campaign.output import Output
 from fastbms.campaign.scheduling import Dispatcher, workload
 from fastbms.campaign.task import warm_up
-from fastbms.engine.loop import block_width
 from fastbms.engine.policy import PreparedArm
-from fastbms.plugins.names import check_names
+from fastbms.engine.trials import block_width
+from fastbms.plugins.names import check_names, own_code_warnings
 from fastbms.plugins.versions import plugin_digests
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
@@ -23,9 +24,13 @@ _SMALL_RUN = 500_000  # cell steps, which are done before a cluster has started
 
 
 def outputs_for(targets: Sequence[tuple[Path, Scenario]], plugins: Plugins, overwrite: bool) -> list[Output]:
-    for _, scenario in targets:
+    outputs = []
+    for path, scenario in targets:
         check_names(scenario, plugins)
-    return [Output(path, scenario, plugin_digests(scenario, plugins), overwrite) for path, scenario in targets]
+        if found := own_code_warnings(scenario, plugins):
+            scenario = replace(scenario, notes=(*scenario.notes, *(WARNING + each for each in found)))
+        outputs.append(Output(path, scenario, plugin_digests(scenario, plugins), overwrite))
+    return outputs
 
 
 def _is_small(outputs: Sequence[Output]) -> bool:

@@ -10,7 +10,7 @@ from fastbms.campaign.clusters.pools import Pool, Task
 from fastbms.campaign.output import Output
 from fastbms.campaign.task import Report
 from fastbms.compiled.vector import WIDTH, padded
-from fastbms.engine.loop import block_width
+from fastbms.engine.trials import block_width
 from fastbms.errors import RunError
 from fastbms.records import BATCH_BYTES
 from fastbms.scenario.scenario import Scenario

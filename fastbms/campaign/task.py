@@ -37,7 +37,7 @@ def refusal(worker: str, theirs: str, ours: str) -> InputError:
 def warm_up(prepared: "PreparedArm", announce: Callable[[str], None]) -> None:
     """Load or compile every kernel that an arm needs, on two steps of one trial."""
     from fastbms.compiled.jit import compiling
-    from fastbms.engine.loop import run_trials
+    from fastbms.engine.trials import run_trials
 
     with compiling(announce):
         run_trials(prepared, 0, 1, lambda batch: None, steps=2)
@@ -76,7 +76,7 @@ class _Reporter:
 
 
 def compute(prepared: "PreparedArm", start: int, stop: int, send: Callable[[Report], None], interval: float) -> None:
-    from fastbms.engine.loop import run_trials
+    from fastbms.engine.trials import run_trials
 
     settings = prepared.scenario.settings
     reporter = _Reporter(list(settings.arms).index(prepared.name), (stop - start) * settings.steps, send, interval)

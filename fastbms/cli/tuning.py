@@ -23,13 +23,13 @@ def _ranges(keys: tuple[str, ...]) -> dict[str, tuple[float, float]]:
 
 def _text(found: Any, arm: str, metric: str) -> str:
     """All but the table are comments, so the whole output can be pasted."""
-    from fastbms.results.units import shown
+    from fastbms.metrics import score_of
 
-    def interval(estimate: Any, form: str, scale: float = shown(metric).scale) -> str:
+    def interval(estimate: Any, form: str, scale: float = score_of(metric).scale) -> str:
         return "{:{form}} [{:{form}}, {:{form}}]".format(*(scale * part for part in estimate), form=form)
 
     lines = [
-        f"Tuned {arm} for {shown(metric).label} over {found.evaluations} candidates.",
+        f"Tuned {arm} for {score_of(metric).label} over {found.evaluations} candidates.",
         f"On fresh noise (seed {found.seed}, {found.gain.trials:,} trials), with 95% intervals:",
         f"  before  {interval(found.before, '#.4g')}",
         f"  after   {interval(found.after, '#.4g')}",

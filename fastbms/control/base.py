@@ -6,10 +6,11 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import clip
 from fastbms.control.condensing import Condenser
-from fastbms.estimators.base import BatchEstimator
+from fastbms.duty.forecast import Forecast
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 from fastbms.qp.solver import Solver, SolverChain
 from fastbms.settings import Arm
 from fastbms.stopwatch import Stopwatch
@@ -18,13 +19,13 @@ _STEADY_NOISE = 0.05  # of the range of a move
 
 
 class MpcDesign:
-    """What is fixed about an arm's MPC: its pack, its reference, and the solvers set up for its QP."""
+    """What is fixed about an arm's MPC: its pack, what its feedback accounts for, and the solvers for its QP."""
 
-    def __init__(self, pack: Pack, reference: Floats, arm: Arm) -> None:
-        self.pack, self.reference, self.arm = pack, reference, arm
+    def __init__(self, pack: Pack, arm: Arm, feedback: EstimatorKind) -> None:
+        self.pack, self.arm, self.feedback = pack, arm, feedback
         settings = pack.settings
         self.cut_capacity = max(2 * pack.size * settings.horizon, 100) if arm.covariance_constraint else 0
-        structure = Condenser(pack, reference, 1).structure
+        structure = Condenser(pack, 1).structure
         full_move = pack.cells.gain * (pack.current_max - pack.current_min)
         steady = bool((np.sqrt(pack.cells.process_variance) <= _STEADY_NOISE * full_move).all())
         self.solvers = SolverChain(
@@ -44,13 +45,16 @@ def _first_move(plan: Floats, unit: Floats, lowest: Floats, highest: Floats, cur
             current[s, lane] = clip(unit[s] * plan[0, s, lane], lowest[s], highest[s])
 
 
+_call_first_move = fixed_types(_first_move)
+
+
 class Predictive:
     """A controller that plans `horizon` moves on the condensed QP and applies the first."""
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         self.pack, self.arm, self.clock = design.pack, design.arm, clock
         self.user_slope: Floats | None = None  # [moves, cells, trials], of a cost that a user's controller adds
-        self.condenser = Condenser(self.pack, design.reference, trials)
+        self.condenser = Condenser(self.pack, trials)
         self.solver = Solver(design.solvers, self.condenser.problems, trials, first_trial, clock)
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
         first = self.pack.first_cell[:-1]
@@ -59,22 +63,22 @@ class Predictive:
             (self.pack.current_min[first], self.pack.current_max[first]),
         )
 
-    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+    def plan(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
         """The charge c [moves, strings, trials or more] of the QP."""
         raise NotImplementedError
 
-    def solve(self, step: int, targets: Floats, mean: Floats, extra: Floats | None = None) -> Floats:
+    def solve(self, forecast: Forecast, mean: Floats, extra: Floats | None = None) -> Floats:
         if self.user_slope is not None:
             extra = self.user_slope if extra is None else extra + self.user_slope
-        self.condenser.condense(targets, mean, extra)
+        self.condenser.condense(forecast.targets, mean, extra)
         self.clock.lap("condensing")
-        self.solver.solve(step)
+        self.solver.solve(forecast.step)
         return self.condenser.problems.plan
 
-    def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
-        """I[k] as [strings, trials], where `step` counts from 0 at k = 1."""
-        plan = self.plan(step, self.condenser.targets(step) if targets is None else targets, belief)
-        _first_move(plan, self.condenser.amps_per_unit, *self._limits, self._current)
+    def control(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
+        """I[k] as [strings, trials]."""
+        plan = self.plan(forecast, belief)
+        _call_first_move(plan, self.condenser.amps_per_unit, *self._limits, self._current)
         self.clock.lap("condensing")
         return self._current
 

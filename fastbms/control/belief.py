@@ -18,6 +18,7 @@ from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, load,
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
 from fastbms.control.variance_tables import AFTER, BEFORE, SHIFT, locate, look_up, variance_table
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -81,7 +82,7 @@ def _shift_cost(energy: Floats, terms: _Terms, targets: Floats, soc: Floats, slo
         splat(0.0),
     )
     for t in range(moves):
-        miss, whole, energy_shift, whole_shift = splat(-targets[t]), splat(0.0), splat(0.0), splat(0.0)
+        miss, whole, energy_shift, whole_shift = -load(targets, (t, lane)), splat(0.0), splat(0.0), splat(0.0)
         for cell in range(size):
             level, shift = load(soc, (t, cell, lane)), load(work, (t, cell, _SHIFT, 0))
             miss, whole = fma(energy[cell], level, miss), whole + level
@@ -144,7 +145,7 @@ class Belief(Predictive):
         )
         self._descent = Descent(self.condenser, self.solver, clock, newton=False)
 
-    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
-        self.solve(step, targets, belief.mean)
-        extra_cost = functools.partial(_call_extra_cost, self.pack.cells, self._terms, targets)
+    def plan(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
+        self.solve(forecast, belief.mean)
+        extra_cost = functools.partial(_call_extra_cost, self.pack.cells, self._terms, forecast.targets)
         return self._descent.run(belief, extra_cost, _TOLERANCE, _ROUNDS)[0]

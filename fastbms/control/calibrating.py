@@ -19,8 +19,8 @@ from fastbms.control.base import MpcDesign
 from fastbms.control.doubt import doubt_of
 from fastbms.control.steering import Steering, Travel, call_string_means, travel_of
 from fastbms.control.trips import Pulls, Traveller, Trips, pull_at
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
-from fastbms.settings import Arm
 from fastbms.stopwatch import Stopwatch
 
 # Tuned on seed 1000, over eleven LFP sites.
@@ -30,14 +30,16 @@ _CROWD = 0.3  # the share of the pack that may leave one way, beyond those that 
 _KEENEST = 0.99  # how much less of the difference the keenest string takes up
 
 _OFFSET_STEP = 0.05  # of SOC. A pack that lies off its reference uses the tables of one shifted by a multiple of this
+_CASES = 100_000  # more than there are offsets
 _SURVEYED_STAGES = 20_000
 _KEPT_TABLES = 24  # for each kind of string; one has at most 10 MB
 _HELD = -1  # in place of a window: the reference is not known, and the pack is taken to stay where it is
 
 
-def _traveller(pack: Pack, group_index: int, string: int, travel: Travel, arm: Arm) -> Traveller:
+def _traveller(group_index: int, string: int, travel: Travel, design: MpcDesign) -> Traveller:
     """The price is what the score charges for the string's error. Its cells share the part due to its sensor."""
-    settings, group, doubt = pack.settings, pack.settings.cells[group_index], doubt_of(pack, group_index, arm.feedback)
+    pack, arm, settings = design.pack, design.arm, design.pack.settings
+    group, doubt = settings.cells[group_index], doubt_of(pack, group_index, design.feedback.accounts_for)
     tracking, series = settings.cost.tracking * (not settings.commanded) * group.energy**2, group.series
     apart = series * (tracking + settings.cost.balance * (pack.size - 1))
     together = series * (tracking * series + settings.cost.balance * (pack.size - series))
@@ -69,7 +71,7 @@ class _Kind:
 _KINDS: weakref.WeakKeyDictionary[Pack, dict[float, list[_Kind]]] = weakref.WeakKeyDictionary()
 
 
-def _kinds(design: MpcDesign) -> list[_Kind]:
+def _kinds(design: MpcDesign, reference: Floats) -> list[_Kind]:
     """Kept for as long as the pack is, so that all blocks of an arm share its tables."""
     pack, arm, by_probing = design.pack, design.arm, _KINDS.setdefault(design.pack, {})
     if arm.probing not in by_probing:
@@ -77,8 +79,8 @@ def _kinds(design: MpcDesign) -> list[_Kind]:
         travel = travel_of(pack)
         edges = np.cumsum([0, *(group.count for group in pack.settings.cells)])
         for index, (first, last) in enumerate(itertools.pairwise(edges)):
-            strings.setdefault(_traveller(pack, index, first, travel, arm), []).extend(range(first, last))
-        planned = design.reference / pack.settings.full_energy
+            strings.setdefault(_traveller(index, first, travel, design), []).extend(range(first, last))
+        planned = reference / pack.settings.full_energy
         by_probing[arm.probing] = [_Kind(*each, planned, pack.settings.steps) for each in strings.items()]
     return by_probing[arm.probing]
 
@@ -136,7 +138,7 @@ _call_look_up, _call_take_turns = fixed_types(_look_up), fixed_types(_take_turns
 class Calibrating(Steering):
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         super().__init__(design, trials, first_trial, clock)
-        self._kinds, self._reference = _kinds(design), design.reference
+        self._design = design
         self._variance, self._spare = np.zeros_like(self.soc), np.zeros(trials)
         self._share = self.energy / self.energy.sum()
         self._crowd, self._pull = (
@@ -144,20 +146,20 @@ class Calibrating(Steering):
             np.zeros((len(self.soc), padded(trials))),
         )
         self._homing = np.zeros((len(self.soc), 1))
-        for kind in self._kinds:
-            self._homing[kind.strings] = (kind.trips.kept - 1) / kind.trips.stride
 
-    def choose_moves(self, step: int, targets: Floats, belief: BatchEstimator) -> None:
-        settings = self.pack.settings
+    def choose_moves(self, forecast: Forecast, belief: BatchEstimator) -> None:
+        reference, places = forecast.expected.reference, forecast.start + forecast.step
         call_string_means(self.pack.first_cell, belief.variance, self._variance, self._spare)
-        known = step < settings.steps and np.array_equal(targets, self.condenser.targets(step))
-        away = self.level - (self._reference[step] / settings.full_energy if known else 0)
-        offsets = np.rint(np.fmax(np.fmin(away, 1e9), -1e9) / _OFFSET_STEP).astype(np.int64)
-        for kind in self._kinds:
+        planned = reference.take(places, mode="clip") / self.pack.settings.full_energy if forecast.scheduled else 0
+        offsets = np.rint(np.fmax(np.fmin(self.level - planned, 1e3), -1e3) / _OFFSET_STEP).astype(np.int64)
+        cases = places * _CASES + offsets  # trials of one case share a table
+        for kind in _kinds(self._design, reference):
             trips = kind.trips
-            window, stage = divmod(step // trips.stride, trips.window) if known else (_HELD, 0)
-            for offset in set(offsets.tolist()):
-                pulls = kind.table(window, offset)[stage]
-                _call_look_up(pulls, trips.stride, kind.strings, offset, offsets, self.soc, self._variance, self._pull)
+            self._homing[kind.strings] = (trips.kept - 1) / trips.stride
+            for case in set(cases.tolist()):
+                place = round(case / _CASES)
+                window, stage = divmod(place // trips.stride, trips.window) if forecast.scheduled else (_HELD, 0)
+                pulls = kind.table(window, case - place * _CASES)[stage]
+                _call_look_up(pulls, trips.stride, kind.strings, case, cases, self.soc, self._variance, self._pull)
         _call_take_turns(self._share, self._crowd, self._pull)
         np.add(self._pull[:, : offsets.size], self._homing * (self.soc - self.level), out=self.wanted)

@@ -14,7 +14,7 @@ from fastbms.qp.problem import Problems, Structure, empty_problems
 @kernel
 def _condense(
     cells: Cells, first: Integers, weights: tuple[float, float, float], per_string: Floats,
-    reference: Floats, mean: Floats, extra: Floats, problems: Problems, sums: Floats,
+    targets: Floats, mean: Floats, extra: Floats, problems: Problems, sums: Floats,
 ) -> None:  # fmt: skip
     """g[t] = scale * (2 Q x - 2 c q r[t] + extra[t]), summed over each string. An `extra` with no rows counts as zero.
 
@@ -39,10 +39,10 @@ def _condense(
                 floor[lane] = below if leads else larger(below, floor[lane])
                 ceiling[lane] = above if leads else smaller(above, ceiling[lane])
             for t in range(moves):
-                target, gradient = reference[t], problems.gradient[t, s]
+                target, gradient = targets[t], problems.gradient[t, s]
                 added = extra[t, cell] if extra.shape[0] else zero
                 for lane in range(trials):
-                    own = factor * fma(pull, stored[lane] - target, shared[lane] + added[lane])
+                    own = factor * fma(pull, stored[lane] - target[lane], shared[lane] + added[lane])
                     gradient[lane] = own if leads else gradient[lane] + own
         for lane in range(trials if first[s + 1] > first[s] + 1 else 0):
             if floor[lane] > ceiling[lane]:
@@ -60,7 +60,7 @@ class Condenser:
     Under a command the plan tracks the change in stored energy, so that no jump in an estimate asks for power.
     """
 
-    def __init__(self, pack: Pack, reference: Floats, trials: int) -> None:
+    def __init__(self, pack: Pack, trials: int) -> None:
         cost, first, root = pack.settings.cost, pack.first_cell[:-1], np.sqrt(pack.series)
         gain, lowest, highest = pack.cells.gain[first], root * pack.current_min[first], root * pack.current_max[first]
         self.moves, self.first_cell = pack.settings.horizon, pack.first_cell
@@ -75,22 +75,16 @@ class Condenser:
             move_min=lowest / self.unit,
             move_max=highest / self.unit,
         )
-        self.problems, self._relative = empty_problems(self.moves, first.size, trials), pack.settings.commanded
+        self.problems = empty_problems(self.moves, first.size, trials)
         weights, per_unit = (
-            (float(cost.tracking), float(cost.balance), float(not self._relative)),
+            (float(cost.tracking), float(cost.balance), float(not pack.settings.commanded)),
             self.soc_per_unit[first],
         )
         per_string = np.array([pack.soc_min[first], pack.soc_max[first], 1 / per_unit, per_unit / self.cost_per_unit])
         self._constants = (pack.cells, pack.first_cell, weights, per_string)
-        self._reference = np.append(reference, reference[-1])  # a live pack also plans after the last step
         self._no_extra, self._sums = np.zeros((0, 0, 0)), aligned(4, trials)
 
-    def targets(self, step: int) -> Floats:
-        """r[k+1..k+M], less r[k] under a command. `step` counts from 0 at k = 1."""
-        ahead = self._reference[step + 1 : step + 1 + self.moves]
-        return ahead - self._reference[step] if self._relative else ahead
-
     def condense(self, targets: Floats, mean: Floats, extra: Floats | None = None) -> None:
-        """`extra` [moves, cells, trials] is the slope of any further cost in the planned SOC."""
+        """`targets` is a forecast's. `extra` [moves, cells, trials] is the slope of a further cost in the plan."""
         extra = self._no_extra if extra is None else extra
         _call_condense(*self._constants, targets, np.ascontiguousarray(mean), extra, self.problems, self._sums)

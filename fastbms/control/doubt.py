@@ -79,15 +79,14 @@ class Doubt(NamedTuple):
         return self._replace(drift=self.drift * (1 - _SWEPT * share), hiding=self.hiding * (1 - _SWEPT * share))
 
 
-def doubt_of(pack: Pack, group_index: int, feedback: str) -> Doubt:
-    """Of the built-in estimators, only `augmented` knows of a bias or a voltage error."""
-    settings, group, knows = pack.settings, pack.settings.cells[group_index], feedback == "augmented"
+def doubt_of(pack: Pack, group_index: int, accounts_for: frozenset[str]) -> Doubt:
+    settings, group, knows = pack.settings, pack.settings.cells[group_index], "voltage_error" in accounts_for
     cell = sum(each.size for each in settings.cells[:group_index])
     bias_variance = group.current_bias_a**2 + group.current_bias_spread_a**2
     return Doubt(
         curve=pack.curve_of_group[group_index],
         walk=float(pack.cells.process_variance[cell]),
-        drift=knows * _UNLEARNT_BIAS * float(pack.cells.gain[cell]) ** 2 * bias_variance,
+        drift=("current_bias" in accounts_for) * _UNLEARNT_BIAS * float(pack.cells.gain[cell]) ** 2 * bias_variance,
         drift_steps=(group.current_bias_hours or math.inf) / settings.step_hours,
         noise=float(pack.cells.voltage_variance[cell]),
         error=knows * (group.voltage_error_v**2 + group.voltage_offset_spread_v**2),

@@ -8,6 +8,7 @@ from fastbms.compiled.vector import aligned
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.covariance_constraint import FullModel, PerCellModel, keep_covariance_positive
 from fastbms.control.information import FullInformation, per_cell_slope
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -25,7 +26,7 @@ class Dual(Predictive):
     def _full(self) -> FullInformation:
         return FullInformation(self.pack)
 
-    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+    def plan(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
         """Linearise about the present belief, solve once, and add cuts if the covariance must stay positive."""
         pack, condenser = self.pack, self.condenser
         if belief.covariance is None:
@@ -36,7 +37,7 @@ class Dual(Predictive):
         if self.arm.probing != 1:
             self._slope *= self.arm.probing
         self.clock.lap("linearisation (per cell)" if belief.covariance is None else "linearisation (full up_vec)")
-        plan = self.solve(step, targets, belief.mean, self._slope)
+        plan = self.solve(forecast, belief.mean, self._slope)
         if self.arm.covariance_constraint:
             model = (
                 PerCellModel(pack, belief, condenser.soc_per_unit)

@@ -2,9 +2,10 @@
 
 from fastbms.arrays import Floats
 from fastbms.control.base import Predictive
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 
 
 class Linear(Predictive):
-    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
-        return self.solve(step, targets, belief.mean)
+    def plan(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
+        return self.solve(forecast, belief.mean)

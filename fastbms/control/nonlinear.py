@@ -15,6 +15,7 @@ from fastbms.compiled.vector import WIDTH, aligned, anywhere, fma, load, splat, 
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.descent import Descent
 from fastbms.control.information import FullInformation
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -86,8 +87,8 @@ class Nonlinear(Predictive):
         information.slope(steps, planned)
         slope[..., lanes] = self.arm.probing * planned
 
-    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
-        self.solve(step, targets, belief.mean)
+    def plan(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
+        self.solve(forecast, belief.mean)
         if belief.covariance is None:
             given = (self.pack.cells, self.pack.curves, float(self.arm.probing), self._work)
             extra_cost = functools.partial(_call_per_cell_cost, *given)

@@ -6,9 +6,9 @@ the costs of `steering` that path is a sum of two exponentials (the Euler-Lagran
 
 import numpy as np
 
-from fastbms.arrays import Floats
 from fastbms.control.base import MpcDesign
 from fastbms.control.steering import Steering
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -29,8 +29,8 @@ class Rota(Steering):
         # A string's own move shifts the mean, of which `Steering` takes its share back.
         self._boost = (self.pack.size / np.maximum(self.pack.size - series, 1))[:, None]
 
-    def choose_moves(self, step: int, targets: Floats, belief: BatchEstimator) -> None:
-        until_leaving = (self._due + self._hold - (step + 1)) % self._period
+    def choose_moves(self, forecast: Forecast, belief: BatchEstimator) -> None:
+        until_leaving = (self._due + self._hold - (forecast.step + 1)) % self._period
         left = np.maximum(until_leaving - self._hold + 1, 1)[:, None]  # moves until it must be full
         rate, travel = self._rate[:, None], self.travel
         decay, whole = np.exp(-rate * (left - 1)), -np.expm1(-2 * rate * left)

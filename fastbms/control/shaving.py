@@ -10,6 +10,7 @@ from fastbms.arrays import Floats
 from fastbms.battery.energy import energy_curve, mean_ocv, soc_range
 from fastbms.battery.pack import Pack
 from fastbms.battery.store import SOC, store_of
+from fastbms.duty.forecast import Forecast
 from fastbms.settings import PeakShaving
 
 _TOP_UP_HOURS = 0.05  # at least, so that short steps do not chase each flicker of the estimate
@@ -18,7 +19,7 @@ _NOISE_MARGIN = 3.0  # standard deviations of one step's process noise, kept abo
 
 
 class Shaver:
-    """`headroom` is the planned peak less the load, for every step."""
+    """`headroom` is the planned peak less the expected load, for every step."""
 
     def __init__(self, pack: Pack, shaving: PeakShaving, headroom: Floats) -> None:
         settings, store = pack.settings, store_of(pack.settings, pack.curve_of_group)
@@ -45,12 +46,17 @@ class Shaver:
             power = np.clip(headroom + extra, -store.most_discharge.max(), most_charge)
             stored = np.append(0, np.cumsum(self._hours * store.stored_power(power, volts)))
             reserve[:] = stored - np.minimum.accumulate(stored[::-1])[::-1]
+        self._reserves.flags.writeable = False
 
-    def command(self, headroom: float, step: int | None, emptiest: Floats, mean: Floats) -> Floats:
-        """For each trial, from its strings' estimates [strings, trials]. Without `step` the load ahead is unknown."""
+    def command(self, forecast: Forecast, emptiest: Floats, mean: Floats) -> Floats:
+        """For each trial, from its strings' estimates [strings, trials]."""
         lacking, available = np.zeros((2, mean.shape[1]))
         for strings, needs, gives in self._groups:  # running sums add in one order for any number of trials
             lacking += np.cumsum(np.interp(mean[strings], SOC, needs), axis=0)[-1]
             available += np.cumsum(np.interp(emptiest[strings], SOC, gives), axis=0)[-1]
-        extra = 0 if step is None else np.interp(available + 1e-300, self._reserves[step], self._raises)
-        return np.minimum(headroom + extra, np.maximum(lacking, 0) / max(self._hours, _TOP_UP_HOURS))
+        headroom = forecast.command.copy()
+        for start in set(forecast.start.tolist()) if forecast.scheduled else ():
+            reserves = self._reserves[min(start + forecast.step, len(self._reserves) - 1)]
+            extra = np.interp(available + 1e-300, reserves, self._raises)
+            np.add(headroom, extra, out=headroom, where=forecast.start == start)
+        return np.minimum(headroom, np.maximum(lacking, 0) / max(self._hours, _TOP_UP_HOURS))

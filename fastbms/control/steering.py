@@ -16,6 +16,7 @@ from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, copy, fill
 from fastbms.control.base import MpcDesign, Predictive
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
 
@@ -94,14 +95,14 @@ class Steering(Predictive):
         self.level, self._price = np.zeros((2, trials))  # the pack's mean SOC
         self._slope = np.zeros((moves, pack.size, trials))
 
-    def choose_moves(self, step: int, targets: Floats, belief: BatchEstimator) -> None:
+    def choose_moves(self, forecast: Forecast, belief: BatchEstimator) -> None:
         """Fill `wanted`: the change in each string's SOC over this step, less that of the pack's mean."""
         raise NotImplementedError
 
-    def plan(self, step: int, targets: Floats, belief: BatchEstimator) -> Floats:
+    def plan(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
         first = self.pack.first_cell
         call_string_means(first, np.ascontiguousarray(belief.mean), self.soc, self.level)
-        self.choose_moves(step, targets, belief)
+        self.choose_moves(forecast, belief)
         _call_slopes(first, self._terms, self.soc, self.level, self.wanted, self._slope[0], self._price)
         self.clock.lap("steering")
-        return self.solve(step, targets, belief.mean, self._slope)
+        return self.solve(forecast, belief.mean, self._slope)

@@ -4,7 +4,6 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import Circuit
-from fastbms.battery.converter import Request
 from fastbms.battery.curve_set import CurveSet, evaluate
 from fastbms.battery.pack import Pack, per_cell
 from fastbms.battery.terminals import Rows, Terminals
@@ -12,7 +11,9 @@ from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, copy, fill
 from fastbms.compiled.maths import larger, smaller
 from fastbms.control.shaving import Shaver
+from fastbms.duty.forecast import Forecast
 from fastbms.settings import PeakShaving
+from fastbms.signals import Request
 
 BLEED_LEAD = 0.01  # of SOC over the string's emptiest cell
 _EMPTIEST, _FULLEST, _MEAN = range(3)
@@ -63,13 +64,13 @@ class Supervisor:
         self._rows = Rows(3 * np.arange(count + 1), weight, *np.zeros((5, 3 * count, trials)), gain, np.ones_like(gain))  # type: ignore[call-arg]
         self._amperes = per_cell(pack.settings, lambda group: group.bleed_a)
         self._bleed = np.zeros((pack.size, trials)) if self._amperes.any() else None
-        self._current, self._command, self._work = np.zeros((count, trials)), np.zeros(trials), np.zeros(trials)
-        self._commands, self._shaver = commands, None
+        self._current, self._work = np.zeros((count, trials)), np.zeros(trials)
+        self._commanded, self._shaver = commands is not None, None
         if isinstance(pack.settings.reference, PeakShaving) and commands is not None:
             self._shaver = Shaver(pack, pack.settings.reference, commands)
 
-    def request(self, step: int, mean: Floats, preferred: Floats, given: float | None) -> Request:
-        """`preferred` [strings, trials] is the controller's choice. `given` stands in for this step's command."""
+    def request(self, forecast: Forecast, mean: Floats, preferred: Floats) -> Request:
+        """`preferred` [strings, trials] is the controller's choice."""
         pack, rows, terminals, offer = self._pack, self._rows, self._terminals, self._terminals.offer
         _call_three_cells(
             pack.first_cell, pack.curves, mean, self._circuit.rc, self._circuit.hysteresis, rows, self._work
@@ -77,11 +78,10 @@ class Supervisor:
         terminals.survey(rows)
         if self._bleed is not None:
             _call_bleed(pack.first_cell, self._amperes, pack.cells.gain, mean, rows.soc, self._bleed)
-        if self._commands is None:
+        if not self._commanded:
             return Request(np.clip(preferred, offer.low, offer.high, out=self._current), self._bleed)
-        self._command[:] = command = self._commands[step] if given is None else given
+        command = forecast.command
         if self._shaver:
-            estimates = rows.soc[_EMPTIEST::3], rows.soc[_MEAN::3]
-            self._command[:] = self._shaver.command(command, step if given is None else None, *estimates)
-        terminals.share(preferred, self._command, self._current)
-        return Request(self._current, self._bleed, self._command, offer.low, offer.high)
+            command = self._shaver.command(forecast, rows.soc[_EMPTIEST::3], rows.soc[_MEAN::3])
+        terminals.share(preferred, command, self._current)
+        return Request(self._current, self._bleed, command, offer.low, offer.high)

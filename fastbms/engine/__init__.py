@@ -1,1 +1,1 @@
-"""Noise, metrics and the closed loop over a batch of trials."""
+"""The policy, and the loops that drive it: over a batch of trials, and over a measured log."""

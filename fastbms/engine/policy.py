@@ -1,23 +1,27 @@
 """An arm's controller and estimators: everything in the loop but the plant."""
 
+import dataclasses
 import functools
 
 import numpy as np
 
-from fastbms.arrays import Flags, Floats
+from fastbms.arrays import Flags, Floats, Integers
+from fastbms.battery.believable import Believable, believable_for, call_screen
 from fastbms.battery.circuit import Circuit, has_circuit
-from fastbms.battery.converter import Request
 from fastbms.battery.pack import Pack
+from fastbms.battery.uneven_steps import PerHour, per_hour, set_step
+from fastbms.compiled.vector import aligned
 from fastbms.control import CONTROLLERS
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
+from fastbms.duty.forecast import Forecast
 from fastbms.estimators import ESTIMATORS
-from fastbms.estimators.base import BatchEstimator
-from fastbms.plugins.adapters import UserController, UserEstimator, model_of
+from fastbms.plugins.adapters import UserController, model_of, own_kinds
 from fastbms.protocols import Model, Plugins
 from fastbms.qp.solver import COUNTS
 from fastbms.records import Arrays
 from fastbms.scenario.scenario import Scenario
+from fastbms.signals import Readings, Request
 from fastbms.stopwatch import Stopwatch
 from fastbms.threads import one_thread
 
@@ -31,6 +35,7 @@ class PreparedArm:
     def __init__(self, scenario: Scenario, name: str, plugins: Plugins | None = None) -> None:
         self.scenario, self.name, self.plugins = scenario, name, plugins or Plugins()
         self.arm, self.assumed = scenario.settings.arms[name], scenario.assumed_by(name)
+        self.estimators = ESTIMATORS | own_kinds(self.plugins, self.assumed.reference)
         self.true_pack = Pack.build(scenario.settings, scenario.curves)
         self.assumed_pack = (
             Pack.build(self.assumed.settings, self.assumed.curves) if self.arm.assumes else self.true_pack
@@ -39,66 +44,96 @@ class PreparedArm:
     @functools.cached_property
     def design(self) -> MpcDesign:
         with one_thread():
-            return MpcDesign(self.assumed_pack, self.assumed.reference, self.arm)
+            return MpcDesign(self.assumed_pack, self.arm, self.estimators[self.arm.feedback])
 
     @functools.cached_property
     def model(self) -> Model:
         return model_of(self.assumed_pack, self.assumed.reference)
 
-
-class Policy:
-    """For one block of trials. `first_trial` places it in the audit's sample; None turns the audit off."""
-
-    def __init__(
-        self, prepared: PreparedArm, trials: int, first_trial: int | None, clock: Stopwatch, watchers: bool = True
-    ) -> None:
-        pack, plugins, arm = prepared.assumed_pack, prepared.plugins, prepared.arm
-        self.beliefs: dict[str, BatchEstimator] = {
-            name: ESTIMATORS[name](pack, trials)
-            if name not in plugins.estimators
-            else UserEstimator(name, plugins.estimators[name], prepared.model, pack, trials)
-            for name in (pack.settings.estimators_of(arm) if watchers else [arm.feedback])
-        }
-        self.trials, self.feedback = trials, self.beliefs[arm.feedback]
-        self.planners: list[Predictive] = []  # the controller, or those that a user's controller makes
-
-        def new_planner(name: str, probing: float | None = None) -> Predictive:
-            design = prepared.design if probing is None else prepared.design.with_probing(probing)
-            self.planners.append(CONTROLLERS[name](design, trials, first_trial, clock))
-            return self.planners[-1]
-
-        self.controller: Predictive | UserController | None = None
-        if pack.settings.has_choice and arm.controller not in plugins.controllers:
-            self.controller = new_planner(arm.controller)
-        elif pack.settings.has_choice:
-            factory = plugins.controllers[arm.controller]
-            self.controller = UserController(arm.controller, factory, prepared.model, trials, new_planner, clock)
-        self._pack, self._clock, commands = pack, clock, prepared.assumed.command
-        self._has_circuit = has_circuit(pack)
-        self._supervisor = Supervisor(pack, self.circuit, commands, trials) if pack.settings.supervised else None
-        self._at_rest = np.zeros((1, trials))
+    @functools.cached_property
+    def believable(self) -> Believable:
+        return believable_for(self.assumed_pack)
 
     @functools.cached_property
-    def circuit(self) -> Circuit:
-        return Circuit(self._pack, self.trials)
+    def per_hour(self) -> PerHour:
+        return per_hour(self.assumed_pack)
 
-    def request(self, step: int, targets: Floats | None = None, command: float | None = None) -> Request:
-        """`targets` and `command` stand in for the scenario's own."""
-        preferred = self.controller.control(step, self.feedback, targets) if self.controller else self._at_rest
+    def forecast(self, start: Integers, command: Floats | None = None) -> Forecast:
+        """For trials that start at these places in the duty."""
+        return Forecast(self.assumed_pack, self.assumed.duty, start, command)
+
+
+class Policy:
+    """For the trials of `forecast`. `first_trial` places them in the audit's sample; None turns the audit off."""
+
+    def __init__(
+        self,
+        prepared: PreparedArm,
+        forecast: Forecast,
+        first_trial: int | None,
+        clock: Stopwatch,
+        watchers: bool = True,
+    ) -> None:
+        pack, arm, trials = prepared.assumed_pack, prepared.arm, forecast.start.size
+        self._prepared, self._first_trial, self._clock = prepared, first_trial, clock
+        self.forecast, self.trials = forecast, trials
+        names = pack.settings.estimators_of(arm) if watchers else [arm.feedback]
+        self.beliefs = {name: prepared.estimators[name].build(pack, trials) for name in names}
+        self.feedback = self.beliefs[arm.feedback]
+        self.planners: list[Predictive] = []  # the controller, or those that a user's controller makes
+        self.controller = self._new_controller(arm.controller) if pack.settings.has_choice else None
+        self._at_rest = np.zeros((1, trials))
+
+        self._circuit, self._has_circuit = Circuit(pack, trials), has_circuit(pack)
+        supervised, commands = pack.settings.supervised, forecast.expected.command
+        self._supervisor = Supervisor(pack, self._circuit, commands, trials) if supervised else None
+        self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
+        self.rejected = np.zeros(trials, np.int64)  # readings that were not believed
+
+    def _new_controller(self, name: str) -> Predictive | UserController:
+        if (factory := self._prepared.plugins.controllers.get(name)) is None:
+            return self.new_planner(name)
+        model = dataclasses.replace(self._prepared.model, _policy=self)
+        return UserController(name, factory(model, self.trials), model, self.trials, self._clock)
+
+    def new_planner(self, name: str, probing: float | None = None) -> Predictive:
+        """A built-in controller whose QPs count as this policy's."""
+        design = self._prepared.design if probing is None else self._prepared.design.with_probing(probing)
+        self.planners.append(CONTROLLERS[name](design, self.trials, self._first_trial, self._clock))
+        return self.planners[-1]
+
+    def request(self) -> Request:
+        """For the step that the forecast stands at."""
+        preferred = self.controller.control(self.forecast, self.feedback) if self.controller else self._at_rest
         if self._supervisor is None:
             return Request(preferred)
-        request = self._supervisor.request(step, self.feedback.mean, preferred, command)
+        request = self._supervisor.request(self.forecast, self.feedback.mean, preferred)
         self._clock.lap("derating")
         return request
 
-    def observe(self, current: Floats, voltage: Floats) -> None:
-        """Each cell's current as its sensor gave it, and the reading after it."""
+    def observe(self, readings: Readings) -> None:
+        """Only a policy of one trial takes a step of another length."""
+        if readings.hours is None:
+            return self._take_in(readings)
+        self._set_step(float(readings.hours[0]))
+        try:
+            self._take_in(readings)
+        finally:
+            self._set_step(self._prepared.assumed.settings.step_hours)
+
+    def _set_step(self, hours: float) -> None:
+        prepared = self._prepared
+        set_step(prepared.per_hour, hours, prepared.assumed_pack.cells, self._circuit.elements, self._circuit.state)
+
+    def _take_in(self, readings: Readings) -> None:
+        """The estimators get the believed readings, less the nominal overpotential."""
         if self._has_circuit:
-            voltage = self.circuit.advance(current, voltage, -1.0)
-            self._clock.lap("overpotential")
-        current = self._pack.stored_current(current)
+            self._circuit.advance(readings.current, self._overpotential)
+        call_screen(self._prepared.believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
+        self._clock.lap("readings")
+        current = self._prepared.assumed_pack.stored_current(readings.current)
         for name, belief in self.beliefs.items():
-            belief.update(current, voltage)
+            belief.update(current, self.believed_ocv)
             self._clock.lap(name)
 
     @property
@@ -109,7 +144,7 @@ class Policy:
 
     def counts(self) -> Arrays:
         """Solver counts and numerical trouble, over all trials."""
-        counts: dict[str, int] = {}
+        counts = {"readings_rejected": int(self.rejected.sum())}
         for source in filter(None, dict.fromkeys((self.controller, *self.planners, *self.beliefs.values()))):
             for name, events in source.events.items():
                 counts[name] = counts.get(name, 0) + int(events.sum())

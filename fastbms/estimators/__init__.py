@@ -1,16 +1,13 @@
 """The built-in estimators."""
 
-from collections.abc import Callable
-
-from fastbms.battery.pack import Pack
 from fastbms.estimators import augmented, bayes, ekf, mhe, truth, ukf
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import EstimatorKind
 
-ESTIMATORS: dict[str, Callable[[Pack, int], BatchEstimator]] = {
-    "ekf": ekf.ekf,
-    "ukf": ukf.ukf,
-    "mhe": mhe.Mhe,
-    "bayes": bayes.Bayes,
-    "augmented": augmented.Augmented,
-    "truth": truth.Truth,
+ESTIMATORS: dict[str, EstimatorKind] = {
+    "ekf": ekf.KIND,
+    "ukf": ukf.KIND,
+    "mhe": mhe.KIND,
+    "bayes": bayes.KIND,
+    "augmented": augmented.KIND,
+    "truth": truth.KIND,
 }

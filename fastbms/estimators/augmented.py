@@ -27,7 +27,7 @@ from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, exp, larger
 from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, load, padded, splat, store, where
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 
 # A cell's rows: five means, their covariance (of which the upper triangle is used), the nominal RC voltage
 # and the recent excess of the squared innovations.
@@ -218,3 +218,8 @@ class Augmented(BatchEstimator):
             states[:, _STATES + (_STATES + 1) * index] = values[:, None]
         work = (aligned(_STATES, WIDTH), aligned(len(_NODES), lanes))
         self.runs(_update, self.mean, self.variance, unknowns, states, *work)
+
+
+KIND = EstimatorKind(
+    Augmented, frozenset({"current_bias", "voltage_error", "capacity", "resistance"}), lambda settings: 32
+)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,16 @@ from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import aligned
+from fastbms.settings import Settings
+
+# What an estimator can account for, with the keys of a cell group that give its size.
+EFFECTS = {
+    "current_bias": ("current_bias_a", "current_bias_spread_a", "current_bias_hours"),
+    "voltage_error": ("voltage_error_v", "voltage_error_hours", "voltage_offset_spread_v"),
+    "capacity": ("capacity_spread",),
+    "resistance": ("resistance_spread",),
+    "correlation": (),
+}
 
 _with_fixed_types = functools.cache(fixed_types)
 
@@ -39,3 +49,12 @@ class BatchEstimator:
 
     def counter(self, name: str) -> Integers:
         return self.events.setdefault(name, np.zeros(self.mean.shape[1], np.int64))
+
+
+class EstimatorKind(NamedTuple):
+    """All that the rest of fastbms may ask of an estimator. Nothing goes by its name."""
+
+    build: Callable[[Pack, int], BatchEstimator]
+    accounts_for: frozenset[str] = frozenset()  # of EFFECTS
+    values_per_cell: Callable[[Settings], int] = lambda settings: 0  # of memory, where that is large
+    sees_truth: bool = False

@@ -18,7 +18,7 @@ from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import clip, exp, larger, smaller
 from fastbms.compiled.vector import WIDTH, aligned, fma, greatest, load, positions, prefetch, splat, store, total, where
 from fastbms.estimators import lattice
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 from fastbms.estimators.grid import Grid, grid_for, update_on_grid
 from fastbms.estimators.lattice import BUFFER, REACH, RESOLVED, load_until
 
@@ -342,3 +342,6 @@ class Bayes(BatchEstimator):
         else:
             readings = np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
             _call_update_on_grid(self.pack.cells, *readings, self.mean, self.variance, self._grid)
+
+
+KIND = EstimatorKind(Bayes, values_per_cell=lambda settings: 280)

@@ -9,7 +9,7 @@ from fastbms.compiled.jit import kernel
 from fastbms.compiled.lanes import add_scaled, read
 from fastbms.compiled.maths import clip
 from fastbms.compiled.vector import WIDTH, aligned, fma, load, store
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
 
@@ -72,3 +72,6 @@ class JointEkf(BatchEstimator):
 
 def ekf(pack: Pack, trials: int) -> BatchEstimator:
     return JointEkf(pack, trials) if pack.correlated else PerCellEkf(pack, trials)
+
+
+KIND = EstimatorKind(ekf, frozenset({"correlation"}))

@@ -32,7 +32,7 @@ from fastbms.compiled.vector import (
     total,
     where,
 )
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 
 _MAX_ITERATIONS = 200
 _TOLERANCE = 2e-5  # on the Newton step, which is then taken
@@ -250,3 +250,6 @@ class Mhe(BatchEstimator):
     def solution(self, cell: int, trial: int) -> Floats:
         """The states of the window, oldest first. Those past the readings so far are zero."""
         return self._work[cell * padded(self.mean.shape[1]) // WIDTH + trial // WIDTH, :-1, _SOC + trial % WIDTH]
+
+
+KIND = EstimatorKind(Mhe, values_per_cell=lambda settings: 6 * (settings.mhe.window + 1))

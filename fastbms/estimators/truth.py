@@ -2,7 +2,7 @@
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 
 
 class Truth(BatchEstimator):
@@ -17,3 +17,6 @@ class Truth(BatchEstimator):
 
     def update(self, current: Floats, voltage: Floats) -> None:
         """Readings add nothing to the true state."""
+
+
+KIND = EstimatorKind(Truth, frozenset({"correlation"}), sees_truth=True)

@@ -17,7 +17,7 @@ from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import cholesky, read, tally, write
 from fastbms.compiled.maths import clip, larger
 from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, prefetch, splat, store, where
-from fastbms.estimators.base import BatchEstimator
+from fastbms.estimators.base import BatchEstimator, EstimatorKind
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
 
@@ -136,3 +136,6 @@ class JointUkf(BatchEstimator):
 
 def ukf(pack: Pack, trials: int) -> BatchEstimator:
     return JointUkf(pack, trials) if pack.correlated or pack.settings.ukf.form == "joint" else PerCellUkf(pack, trials)
+
+
+KIND = EstimatorKind(ukf, frozenset({"correlation"}))

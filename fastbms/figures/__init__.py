@@ -35,7 +35,7 @@ def _has_rmse(result: Result) -> bool:
 
 def _suitable(results: Sequence[Result], kind: str) -> list[Result]:
     if kind == "load":
-        return [result for result in results if result.scenario.has_power]
+        return [result for result in results if result.scenario.duty.has_power]
     if kind == "modules":
         return [result for result in results if result.scenario.settings.traces]
     return [result for result in results if kind not in ("errors", "probing") or _has_rmse(result)]

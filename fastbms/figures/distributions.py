@@ -10,15 +10,15 @@ from matplotlib.patches import Patch
 from fastbms.arrays import Floats
 from fastbms.figures.rows import Looks, Row, family, row_height
 from fastbms.figures.style import legend, panels, wrapped
+from fastbms.metrics import score_of
 from fastbms.results.result import Result
-from fastbms.results.units import shown
 
 _MOST_GROUPS = 6
 
 
 def _values(result: Result, arm: str, metric: str) -> Floats:
     values = result.values(arm, metric) if metric in result.metrics(arm) else np.zeros(0)
-    return shown(metric).scale * values[np.isfinite(values)]
+    return score_of(metric).scale * values[np.isfinite(values)]
 
 
 def _bins(results: Sequence[Result], metric: str) -> Floats:
@@ -58,7 +58,7 @@ def histograms(rows: Sequence[Row], metrics: Sequence[str]) -> Figure:
             if kin == below:
                 panel.tick_params(labelbottom=False)
             else:
-                panel.set_xlabel(wrapped(shown(metric).label))
+                panel.set_xlabel(wrapped(score_of(metric).label))
     extra = {"mean": Line2D([], [], color="grey", marker="^", linestyle="")}
     baselines = {f"baseline, {row.result.arms[0]}": Patch(color="0.85") for row in rows if row.alone}
     legend(figure, looks.keys() | baselines | extra)

@@ -32,7 +32,7 @@ def time_axis(scenario: Scenario) -> tuple[Floats, str]:
 
 
 def energy_label(scenario: Scenario) -> str:
-    if scenario.has_power:
+    if scenario.duty.has_power:
         return "stored energy (kWh)"
     plain = all(group.energy == 1 for group in scenario.settings.cells)
     return "total SOC (full cells)" if plain else "stored energy (unit of `energy`)"

@@ -11,9 +11,9 @@ from fastbms.arrays import Floats
 from fastbms.figures.over_time import draw_line, time_scale
 from fastbms.figures.rows import title
 from fastbms.figures.style import MARKERS, colours, error_bars, legend, panels, wrapped
+from fastbms.metrics import score_of
 from fastbms.results.result import Result
 from fastbms.results.statistics import mean_of
-from fastbms.results.units import shown
 from fastbms.settings import Arm
 
 _MOST_STRINGS = 9
@@ -120,7 +120,7 @@ def probing(results: Sequence[Result], metrics: Sequence[str]) -> Figure:
         ]
         for metric, panel in zip(reversed(metrics), axes[0], strict=True):
             if all(metric in each.metrics(arm) for each, arm in points):
-                found = [mean_of(shown(metric).scale * each.values(arm, metric)) for each, arm in points]
+                found = [mean_of(score_of(metric).scale * each.values(arm, metric)) for each, arm in points]
                 x, y = [each.value for each in extra], [each.value for each in found]
                 keys[wrapped(line, 40)] = panel.errorbar(
                     x, y, error_bars(found), error_bars(extra), color=shade, marker=MARKERS[number % len(MARKERS)],
@@ -128,7 +128,7 @@ def probing(results: Sequence[Result], metrics: Sequence[str]) -> Figure:
                 )  # fmt: skip
                 for (_, label), at in zip(settings if len(x) > 1 else (), zip(x, y, strict=True), strict=False):
                     panel.annotate(label, at, (4, 4), textcoords="offset points", color=shade, fontsize=7)
-            panel.set(xlabel="cycles a day beyond those of linear", ylabel=shown(metric).label)
+            panel.set(xlabel="cycles a day beyond those of linear", ylabel=score_of(metric).label)
     for panel in axes[0]:
         panel.set_ylim(bottom=min(0, panel.get_ylim()[0]))
     failed = sum(int(each.counts(arm)["failed_trials"]) for line in lines.values() for each, arm in line.values())

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from fastbms.errors import InputError
 from fastbms.figures.rows import MOST_OVERLAID
 from fastbms.figures.style import MARKERS, colours, error_bars, legend, panels, wrapped
+from fastbms.metrics import score_of
 from fastbms.results.result import Result
 from fastbms.results.statistics import UNKNOWN, Estimate, direction, mean_of, paired
-from fastbms.results.units import key_label, shown
+from fastbms.results.units import key_label
 from fastbms.scenario.keys import flatten
 
 
@@ -33,7 +34,7 @@ def _is_numeric(values: Sequence[Any]) -> bool:
 
 
 def _mean(result: Result, arm: str, metric: str) -> Estimate:
-    return mean_of(shown(metric).scale * result.values(arm, metric)) if metric in result.metrics(arm) else UNKNOWN
+    return mean_of(score_of(metric).scale * result.values(arm, metric)) if metric in result.metrics(arm) else UNKNOWN
 
 
 def _change(result: Result, arm: str, metric: str) -> Estimate:
@@ -91,8 +92,8 @@ def sweep(results: Sequence[Result], metrics: Sequence[str]) -> Figure:
                     )  # fmt: skip
             if measure is _change:
                 panel.axhline(0, color="grey", linewidth=0.8)
-            change = f"change in {shown(metric).name} from {arms[0]} (%)"
-            panel.set_ylabel(wrapped(change if measure is _change else shown(metric).label, 26))
+            change = f"change in {score_of(metric).name} from {arms[0]} (%)"
+            panel.set_ylabel(wrapped(change if measure is _change else score_of(metric).label, 26))
         kind = "paired changes" if measure is _change else "means"
         line[0].set_title(f"{drawn[0]}: " * (len(arms) > MOST_OVERLAID) + f"{kind}, with 95% intervals")
     axes[0, -1].set_title(_failures(results).removeprefix("; "), loc="right")
@@ -128,5 +129,5 @@ def heatmap(results: Sequence[Result], metrics: Sequence[str]) -> Figure:
                     panel.text(place, row, f"{value:.3g}", ha="center", va="center", color=ink, fontsize=7)
             panel.set(xlabel=wrapped(key_label(across), 36), ylabel=wrapped(key_label(down), 30))
             panel.set_title(wrapped(arm + _failures(results), 40))
-        figure.colorbar(image, ax=list(column), label=shown(metric).label)
+        figure.colorbar(image, ax=list(column), label=score_of(metric).label)
     return figure

@@ -9,21 +9,21 @@ from matplotlib.lines import Line2D
 
 from fastbms.figures.rows import title
 from fastbms.figures.style import MARKERS, colours, error_bars, legend, panels, wrapped
+from fastbms.metrics import score_of
 from fastbms.results.result import Result
 from fastbms.results.statistics import mean_of
-from fastbms.results.units import shown
 
 
 def _costs(panel: Axes, result: Result, metrics: Sequence[str], looks: dict[str, Any]) -> None:
     for arm in result.arms:
-        up, across = (mean_of(shown(metric).scale * result.values(arm, metric)) for metric in metrics)
+        up, across = (mean_of(score_of(metric).scale * result.values(arm, metric)) for metric in metrics)
         if across.value == 0 and len(result.arms) > 1:  # a line, so that it does not squeeze the rest into a corner
             panel.axhline(up.value, color=looks[arm]["color"], linestyle=":")
             where: Any = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
             panel.annotate(f"{arm}: zero", (0.02, up.value), (0, 3), **where)
         else:
             panel.errorbar(across.value, up.value, error_bars([up]), error_bars([across]), markersize=7, **looks[arm])
-    panel.set(title=wrapped(title(result), 60), ylabel=shown(metrics[0]).label, xlabel=shown(metrics[1]).label)
+    panel.set(title=wrapped(title(result), 60), ylabel=score_of(metrics[0]).label, xlabel=score_of(metrics[1]).label)
 
 
 def _coverage(panel: Axes, result: Result, looks: dict[str, Any]) -> None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.battery.pack import Pack
-from fastbms.engine.uneven import Rows, filter_rows
+from fastbms.engine.log_loop import Filtered, filter_log
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.scenario import Scenario
+from fastbms.signals import Readings
 from fastbms.tables.log import Log
 
-LOG_ESTIMATORS = tuple(name for name in ESTIMATORS if name != "truth")
+LOG_ESTIMATORS = tuple(name for name, kind in ESTIMATORS.items() if not kind.sees_truth)
 _FIRST_ROWS = 100  # whose load is taken for that before the log began
 
 
@@ -63,12 +64,12 @@ def one_cell(cell: Path | Mapping[str, Any], log: Log, soc: float, soc_std: floa
 
 
 def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
-    """Only `augmented` models the voltage's lasting errors; the others get them as noise.
+    """An estimator that does not account for the voltage's lasting errors gets them as noise.
 
     A log may begin under load, with its RC voltage unknown. That doubt fades with the RC pair, and lasts for many rows.
     """
     group, variance = pack.settings.cells[0], pack.cells.voltage_variance[0]
-    if name != "augmented":
+    if "voltage_error" not in ESTIMATORS[name].accounts_for:
         variance += group.voltage_error_v**2 + group.voltage_offset_spread_v**2
     lag, since = group.rc_time_constant_s, log.time_s - log.time_s[0]
     unknown = group.rc_resistance_ohm**2 * np.mean(log.current_a[:_FIRST_ROWS][since[:_FIRST_ROWS] <= lag] ** 2)
@@ -77,19 +78,17 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     return variances
 
 
-def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> Rows:
+def _stored_current(scenario: Scenario, log: Log) -> Floats:
+    """The efficiency acts only on charging."""
+    return np.where(log.current_a > 0, 1, 1 / scenario.settings.cells[0].efficiency) * log.current_a
+
+
+def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> Filtered:
     """Numerical failures go into the notes."""
     pack = Pack.build(scenario.settings, scenario.curves)
-    stored = np.where(log.current_a > 0, 1, 1 / scenario.settings.cells[0].efficiency) * log.current_a
-    rows = Rows(
-        np.maximum(log.elapsed_s / 3600, 1e-9),
-        log.current_a,
-        stored,
-        log.voltage_v,
-        _voltage_variances(pack, name, log),
-        *np.empty((4, stored.size)),
-    )
-    filter_rows(estimator := ESTIMATORS[name](pack, 1), rows)
+    readings = Readings(log.current_a[None], log.voltage_v[None], np.maximum(log.elapsed_s / 3600, 1e-9))
+    estimator = ESTIMATORS[name].build(pack, 1)
+    rows = filter_log(estimator, readings, _stored_current(scenario, log), _voltage_variances(pack, name, log))
     notes += [
         f"warning: {event.replace('_', ' ')} on {count[0]:,} rows"
         for event, count in estimator.events.items()
@@ -100,17 +99,17 @@ def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> Rows
     return rows
 
 
-def _score(rows: Rows, truth: Floats) -> Score:
+def _score(rows: Filtered, truth: Floats) -> Score:
     error, sigma = (values[truth.size // 10 :] for values in (np.abs(rows.mean - truth), np.sqrt(rows.variance)))
     return Score(
         *(float(each) for each in (np.sqrt(np.mean(error**2)), error.max(), np.mean(error <= 2 * sigma), sigma.mean()))
     )
 
 
-def _check_fit(scenario: Scenario, log: Log, rows: Rows, modelled: Floats, notes: list[str]) -> None:
+def _check_fit(scenario: Scenario, log: Log, rows: Filtered, modelled: Floats, notes: list[str]) -> None:
     """Readings that were not believed, and signs that the log is not of this cell."""
     group, curve = scenario.settings.cells[0], scenario.curves[0]
-    refused, span = np.isfinite(log.voltage_v) & (rows.believed == 0), f"{curve(0.0):.3g} to {curve(1.0):.3g} V"
+    refused, span = np.isfinite(log.voltage_v) & np.isnan(rows.believed_ocv), f"{curve(0.0):.3g} to {curve(1.0):.3g} V"
     if 2 * refused.sum() > np.isfinite(log.voltage_v).sum():
         raise InputError(
             f"{log.path}: most readings, such as {log.voltage_v[refused][0]:g} V, lie far outside the cell's curve "
@@ -121,8 +120,9 @@ def _check_fit(scenario: Scenario, log: Log, rows: Rows, modelled: Floats, notes
             f"warning: {refused.sum():,} readings lie far outside the curve ({span}) and were not believed; "
             f"the first is {log.voltage_v[refused][0]:g} V at {log.time_s[refused][0]:g} s"
         )
-    missed = np.median(np.abs(log.voltage_v - modelled)[rows.believed > 0])
-    expected = np.sqrt(rows.voltage_variance[-1] + group.voltage_error_v**2 + group.voltage_offset_spread_v**2)
+    missed = np.median(np.abs(log.voltage_v - modelled)[np.isfinite(rows.believed_ocv)])
+    white = Pack.build(scenario.settings, scenario.curves).cells.voltage_variance[0]
+    expected = np.sqrt(white + group.voltage_error_v**2 + group.voltage_offset_spread_v**2)
     if missed > 3 * expected + 2 * group.resistance_spread * np.median(np.abs(rows.overpotential)):
         notes.append(
             f"warning: the model typically misses this log by {1e3 * missed:.0f} mV, where it expects "
@@ -140,17 +140,20 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     rows, truth, scores = _filtered(scenario, name, log, notes), None, {}
     grid = np.linspace(0, 1, 4097)
     modelled = np.interp(rows.mean, grid, scenario.curves[0](grid)) + rows.overpotential
-    if name != "augmented" and group.voltage_error_v:
+    if "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
         notes.append(f"{name} takes the cell's lasting voltage error for white noise, so its sigma is too small")
     _check_fit(scenario, log, rows, modelled, notes)
     if true_start is not None:
-        truth = true_start + np.cumsum(group.efficiency * rows.stored_current * rows.hours) / group.capacity_ah
+        truth = (
+            true_start
+            + np.cumsum(group.efficiency * _stored_current(scenario, log) * log.elapsed_s / 3600) / group.capacity_ah
+        )
         scores = {
             each: _score(rows if each == name else _filtered(scenario, each, log, notes), truth)
             for each in LOG_ESTIMATORS
         }
     at = log.place_of_row
-    believed = (rows.believed > 0)[at] & (log.time_s[at] == log.file_time_s)
+    believed = np.isfinite(rows.believed_ocv)[at] & (log.time_s[at] == log.file_time_s)
     return SocEstimate(
         log.file_time_s, rows.mean[at], np.sqrt(rows.variance)[at], log.current_a[at], log.voltage_v[at], modelled[at],
         believed, None if truth is None else truth[at], scores, notes,

@@ -1,16 +1,17 @@
 """Runs a user's own controller or estimator in the closed loop, and checks what it returns."""
 
-import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
+from fastbms.duty.forecast import Forecast
 from fastbms.errors import InputError
-from fastbms.estimators.base import BatchEstimator
-from fastbms.protocols import ControllerFactory, EstimatorFactory, Model
+from fastbms.estimators.base import EFFECTS, BatchEstimator, EstimatorKind
+from fastbms.protocols import Controller, EstimatorFactory, Model, Plugins
 from fastbms.stopwatch import Stopwatch
 
 
@@ -72,23 +73,13 @@ def _checked(returned: Any, given: list[Floats], what: str, step: int) -> Floats
 class UserController:
     """Gives it copies, and clips and counts currents past the limits."""
 
-    def __init__(
-        self,
-        name: str,
-        factory: ControllerFactory,
-        model: Model,
-        trials: int,
-        new_planner: Callable[[str, float | None], Any],
-        clock: Stopwatch,
-    ) -> None:
-        self._name, self._model, self._clock = name, model, clock
-        self._controller = factory(dataclasses.replace(model, _new_planner=new_planner), trials)
+    def __init__(self, name: str, controller: Controller, model: Model, trials: int, clock: Stopwatch) -> None:
+        self._name, self._controller, self._model, self._clock = name, controller, model, clock
         self._first = np.unique(model.string_of_cell, return_index=True)[1]
         self.events: dict[str, Integers] = {"currents_clipped": np.zeros(trials, np.int64)}
 
-    def control(self, step: int, belief: BatchEstimator, targets: Floats | None = None) -> Floats:
-        if targets is not None:
-            raise InputError(f"controller {self._name!r} reads the scenario's reference; it cannot be given another")
+    def control(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
+        step = forecast.step
         returned = self._controller.control(step, _own_copy(belief.mean), _own_copy(belief.variance))
         wanted = _checked(returned, [belief.mean, belief.variance], f"the current from controller {self._name!r}", step)
         current = np.ascontiguousarray(
@@ -108,12 +99,14 @@ class UserController:
 class UserEstimator(BatchEstimator):
     """Gives it copies, and clips its mean to [0, 1] as the built-in ones do."""
 
-    def __init__(self, name: str, factory: EstimatorFactory, model: Model, pack: Pack, trials: int) -> None:
+    def __init__(self, name: str, factory: EstimatorFactory, reference: Floats, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self._name, self._estimator, self._step = name, factory(model, trials), 0
+        self._name, self._step = name, 0
+        self.model = model_of(pack, reference)
+        self.own = factory(self.model, trials)
 
     def update(self, current: Floats, voltage: Floats) -> None:
-        returned = self._estimator.update(_own_copy(current), _own_copy(voltage))
+        returned = self.own.update(_own_copy(current), _own_copy(voltage))
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise InputError(f"estimator {self._name!r} returned a {type(returned).__name__}; return (mean, variance)")
         mean, variance = (
@@ -124,3 +117,26 @@ class UserEstimator(BatchEstimator):
             raise InputError(f"the variance from estimator {self._name!r} at step {self._step} is negative")
         self.mean[:], self.variance[:] = np.clip(mean, 0, 1), variance
         self._step += 1
+
+
+def declared(factory: Any, attribute: str) -> Any:
+    """An attribute of a user's class, also through functools.partial. None if it has none."""
+    while isinstance(factory, functools.partial) and not hasattr(factory, attribute):
+        factory = factory.func
+    return getattr(factory, attribute, None)
+
+
+def accounted_for(name: str, factory: EstimatorFactory) -> frozenset[str]:
+    effects = declared(factory, "accounts_for") or ()
+    effects = [effects] if isinstance(effects, str) else effects
+    if not isinstance(effects, Collection) or not all(isinstance(each, str) and each in EFFECTS for each in effects):
+        raise InputError(f"estimator {name!r}: accounts_for is {effects!r}; list any of {', '.join(EFFECTS)}")
+    return frozenset(effects)
+
+
+def own_kinds(plugins: Plugins, reference: Floats) -> dict[str, EstimatorKind]:
+    """The user's estimators, as the built-in ones are listed."""
+    return {
+        name: EstimatorKind(functools.partial(UserEstimator, name, factory, reference), accounted_for(name, factory))
+        for name, factory in plugins.estimators.items()
+    }

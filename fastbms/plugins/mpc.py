@@ -1,5 +1,7 @@
 """The built-in MPC, for use inside a user's own controller."""
 
+import numbers
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,9 +31,9 @@ class Mpc:
     def __init__(self, model: Model, trials: int, controller: str = "linear", probing: float | None = None) -> None:
         if controller not in CONTROLLERS:
             raise InputError(f"Mpc: no built-in controller {controller!r}; choose from {', '.join(CONTROLLERS)}")
-        if model._new_planner is None:
+        if model._policy is None:
             raise InputError("Mpc needs the model that fastbms passes to a controller's constructor")
-        self._planner = model._new_planner(controller, probing)
+        self._forecast, self._planner = model._policy.forecast, model._policy.new_planner(controller, probing)
         if trials != self._planner.solver.failed.size:
             raise InputError("Mpc needs the number of trials that fastbms passes to a controller's constructor")
         self._belief = BatchEstimator(self._planner.pack, trials)
@@ -42,7 +44,10 @@ class Mpc:
         `gradient` is the slope of your own extra cost in the planned SOC after each move: [trials, horizon, cells],
         or [trials, cells] or [cells] where it is the same for every move. A negative slope draws a cell upwards.
         """
-        planner, belief = self._planner, self._belief
+        if not isinstance(step, numbers.Integral) or step < 0:
+            raise InputError(f"Mpc.control: step must be a whole number from 0 (got {step!r})")
+        planner, belief, forecast = self._planner, self._belief, self._forecast.seen_from(int(step))
+        forecast.require_reference()
         (cells, trials), moves = belief.mean.shape, planner.condenser.moves
         belief.mean[:] = _as_array(mean, "mean", [(trials, cells)]).T
         belief.variance[:] = _as_array(variance, "variance", [(trials, cells)]).T
@@ -53,7 +58,7 @@ class Mpc:
             if not np.isfinite(slope[np.isfinite(belief.mean + belief.variance).all(axis=0)]).all():
                 raise InputError(f"Mpc.control: the gradient at step {step} is not finite")
             planner.user_slope = np.array(slope.transpose(1, 2, 0), order="C")
-        return planner.control(step, belief)[planner.pack.string_of_cell].T.copy()
+        return planner.control(forecast, belief)[planner.pack.string_of_cell].T.copy()
 
     @property
     def planned_soc(self) -> Floats:

@@ -5,7 +5,9 @@ import re
 from fastbms.control import CONTROLLERS
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
+from fastbms.plugins.adapters import own_kinds
 from fastbms.protocols import Plugins
+from fastbms.scenario.checks import blind_feedback
 from fastbms.scenario.keys import join_key
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.validation import suggestion
@@ -50,3 +52,9 @@ def check_names(scenario: Scenario, plugins: Plugins) -> None:
             )
     for view in (scenario, *scenario.assumptions.values()):
         _check_solver(view)
+
+
+def own_code_warnings(scenario: Scenario, plugins: Plugins) -> list[str]:
+    """Those that loading the scenario could not give."""
+    advice = 'If it does allow for one, give its class accounts_for = ["current_bias", "voltage_error"]'
+    return list(blind_feedback(scenario, own_kinds(plugins, scenario.reference), advice))

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from fastbms.errors import InputError
+from fastbms.metrics import score_of
 from fastbms.results.layouts import Rows
 from fastbms.results.statistics import direction
 from fastbms.results.summary import Summary
-from fastbms.results.units import shown
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import DERIVED, WARNING
 
@@ -80,7 +80,7 @@ def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Row
     one_sweep = len({(run["scenario"], *run["point"]) for run in runs}) == 1 and runs[0]["point"]
     rows = [[*(runs[0]["point"] if one_sweep else ["run"] * (len(runs) > 1)), "arm"]]
     for metric in metrics:
-        label = shown(metric).label.removeprefix("feedback ")
+        label = score_of(metric).label.removeprefix("feedback ")
         rows[0] += [label, "change (%)"] if paired and metric not in _MEAN_ONLY and direction(metric) else [label]
         rows[0] += ["best possible (kW)"] * (best and metric == "peak_reduction_kw")
     rows[0].append("failed")
@@ -89,7 +89,7 @@ def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Row
         for name, arm in run["arms"].items():
             row = [*place, name]
             for metric in metrics:
-                own, scale = _row_of(arm, metric), shown(metric).scale
+                own, scale = _row_of(arm, metric), score_of(metric).scale
                 if metric in _MEAN_ONLY or not direction(metric):
                     row.append(figure(own.get("mean"), ".2f" if direction(metric) else ".1f", scale))
                 else:

@@ -9,23 +9,14 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.errors import InputError
+from fastbms.metrics import SCORES
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, is_by_step, is_total, path_name, span_steps
 from fastbms.results.writer import TRIALS_PER_WRITE
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.stored import opened
 
-_FIRST_METRICS = (
-    "cost",
-    "tracking_cost",
-    "feedback_error",
-    "covariance_trace",
-    "overshoot",
-    "peak_reduction_kw",
-    "unserved_kwh",
-    "limit_breach",
-    "cycles",
-    "feedback_rmse",
-    "feedback_max_error",
+_FIRST_METRICS = tuple(
+    dict.fromkeys(["cost", "tracking_cost", "feedback_error", *SCORES, "feedback_rmse", "feedback_max_error"])
 )
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from fastbms.metrics import score_of
 from fastbms.results.comparison import (
     ROUTINE_COUNTS,
     comparison_rows,
@@ -17,7 +18,6 @@ from fastbms.results.comparison import (
 from fastbms.results.layouts import Rows, aligned, csv_text, known, plain_table
 from fastbms.results.statistics import TRIALS_FOR_INTERVAL
 from fastbms.results.summary import FIGURES, Summary
-from fastbms.results.units import shown
 from fastbms.scenario.loading import point_label
 
 _TAILS = {"p95": "95th percentile", "p99": "99th percentile", "cvar95": "CVaR (worst 5%)"}
@@ -82,14 +82,14 @@ def _health(name: str, arm: Summary) -> str:
 
 
 def _named(metric: str) -> str:
-    unit = shown(metric).unit
+    unit = score_of(metric).unit
     return f"{metric} ({unit.partition(',')[0]})" if unit.startswith(("%", "norm")) else metric
 
 
 def _means(run: Summary) -> list[str]:
     rows = [("metric", "arm", "mean [95% interval]", f"paired change from {run['baseline']}", "in %", "wins")]
     for metric, arm, row in _rows(run):
-        scale = shown(metric).scale
+        scale = score_of(metric).scale
         changes = (with_interval(row, "change", "+#.3g", scale), percent_change(row))
         mean, wins = with_interval(row, "mean", scale=scale), figure(row.get("win_share"), ".0%")
         rows.append((_named(metric), arm, mean, *changes, wins))
@@ -108,7 +108,7 @@ def _tails(run: Summary) -> list[str]:
         if "p95" in row and metric in ("cost", "peak_reduction_kw", "unserved_kwh", error):
             needed = figure(row["trials_for_mean"], ",.0f")
             needed += f" (change: {figure(row['trials_for_change'], ',.0f')})" if "change" in row else ""
-            tails = (with_interval(row, tail, "#.3g", shown(metric).scale) for tail in _TAILS)
+            tails = (with_interval(row, tail, "#.3g", score_of(metric).scale) for tail in _TAILS)
             rows.append((_named(metric), name, *tails, figure(row["best_share"], ".0%"), needed))
             too_few |= {tail: TRIALS_FOR_INTERVAL[tail] for tail in _TAILS if math.isnan(row[f"{tail}_low"])}
     wanted = ", ".join(f"{_TAILS[tail]} needs {count}" for tail, count in too_few.items())

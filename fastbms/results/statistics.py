@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.metrics import score_of
 
 _Z = 1.959963984540054
 # With fewer, a tail figure gets no interval. For a percentile, no two order statistics would then do.
@@ -34,8 +35,8 @@ UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 
 
 def direction(metric: str) -> int:
-    """+1 where lower is better, -1 where higher is, and 0 for coverage, which aims at 95%."""
-    return 0 if metric.endswith("_coverage") else -1 if metric == "peak_reduction_kw" else 1
+    """+1 where lower is better, -1 where higher is, and 0 where neither is."""
+    return {"lower": 1, "higher": -1, None: 0}[score_of(metric).better]
 
 
 def _finite(values: Floats) -> Floats:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastbms.errors import InputError
+from fastbms.estimators import ESTIMATORS
+from fastbms.metrics import score_of
 from fastbms.results import statistics
 from fastbms.results.reader import Reader, stored_texts
 
@@ -20,9 +22,7 @@ FIGURES = (
     ),
     *("trials", "win_share", "best_share", "trials_for_mean", "trials_for_change"),
 )
-_RISK_METRICS = ("cost", "tracking_cost", "overshoot", "peak_reduction_kw", "unserved_kwh", "limit_breach")
 _OVERCONFIDENT = 0.7  # coverage
-_USE_CORRELATION = ("ekf", "ukf", "truth")
 
 
 def _interval(name: str, estimate: statistics.Estimate) -> Summary:
@@ -45,7 +45,7 @@ def _metric(result: Reader, metric: str, precision: float, risk: bool) -> dict[s
                 "win_share": compared.wins,
                 "trials_for_change": statistics.trials_needed(own - baseline, precision * scale),
             }
-        if risk and (metric in _RISK_METRICS or metric.endswith(("_error", "_rmse"))):
+        if risk and score_of(metric).tails:
             for name, estimate in statistics.tail(own, sign).items():
                 row |= _interval(name, estimate)
         rows[arm] = row
@@ -63,7 +63,7 @@ def _notes(result: Reader) -> list[str]:
         notes += [
             f"{name} treats cells as independent: it ignores initial.correlation"
             for name in used
-            if name not in _USE_CORRELATION
+            if name not in ESTIMATORS or "correlation" not in ESTIMATORS[name].accounts_for
         ]
     return notes
 

@@ -3,16 +3,23 @@
 from collections.abc import Iterator
 
 from fastbms.errors import InputError, prefixed
+from fastbms.estimators import ESTIMATORS
+from fastbms.estimators.base import EFFECTS
 from fastbms.scenario.keys import join_key, split_key, with_values
 from fastbms.scenario.validation import validate
 from fastbms.settings import Arm, CellGroup, Settings
 
 _POLICY_KEYS = ("horizon", "solver", "cost", "noise", "initial", "ukf", "mhe")
 _PLANT_KEYS = ("count", "series")
-_AUGMENTED_KEYS = (
-    *("capacity_spread", "resistance_spread", "current_bias_a", "current_bias_spread_a", "current_bias_hours"),
-    *("voltage_error_v", "voltage_error_hours", "voltage_offset_spread_v"),
-)
+_EFFECT_OF_KEY = {key: effect for effect, keys in EFFECTS.items() for key in keys}
+
+
+def _check_effect(key: str, effect: str, estimators: list[str]) -> None:
+    """A user's own estimator may account for anything."""
+    readers = [name for name, kind in ESTIMATORS.items() if effect in kind.accounts_for]
+    if all(name in ESTIMATORS and name not in readers for name in estimators):
+        named = " or ".join(f"`{name}`" for name in readers)
+        raise InputError(f"{key}: only the plant reads it, and the estimator {named}, which this arm does not run")
 
 
 def _check_key(key: str, estimators: list[str]) -> None:
@@ -24,8 +31,8 @@ def _check_key(key: str, estimators: list[str]) -> None:
         raise InputError(f"{key}: name one key of a group, such as cells.0.capacity_ah")
     if head == "cells" and rest[1] in _PLANT_KEYS:
         raise InputError(f"{key}: only the plant reads it, so an arm cannot assume another value")
-    if head == "cells" and rest[1] in _AUGMENTED_KEYS and "augmented" not in estimators:
-        raise InputError(f"{key}: only the plant reads it, and the estimator `augmented`, which this arm does not run")
+    if head == "cells" and rest[1] in _EFFECT_OF_KEY:
+        _check_effect(key, _EFFECT_OF_KEY[rest[1]], estimators)
     if head in Settings.model_fields and head not in (*_POLICY_KEYS, "cells"):
         raise InputError(
             f"{key}: it belongs to the plant, the score or the run, which all arms share. "

@@ -1,6 +1,6 @@
 """Warnings about scenarios that would run cleanly and mislead. Each says what to add."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from fastbms.arrays import Floats
 from fastbms.battery.energy import is_absolute
 from fastbms.battery.pack import inherited
 from fastbms.battery.store import store_of
+from fastbms.estimators import ESTIMATORS
+from fastbms.estimators.base import EstimatorKind
 from fastbms.scenario.scenario import Scenario
 from fastbms.settings import CellGroup, Noise, Settings
 
@@ -114,7 +116,6 @@ def _trips(scenario: Scenario) -> Iterator[str]:
     """Arms that would send no string anywhere, whatever that could gain."""
     for name, arm in scenario.settings.arms.items():
         settings = scenario.assumed_by(name).settings
-        drifts = any(group.current_bias_a or group.current_bias_spread_a for group in scenario.settings.cells)
         if arm.controller in ("calibrating", "rota") and settings.string_count == 1:
             yield f"arm {name!r} has one string, and no other to take up the difference, so it acts as linear does"
         elif arm.controller == "calibrating" and settings.commanded and not settings.cost.balance:
@@ -122,10 +123,18 @@ def _trips(scenario: Scenario) -> Iterator[str]:
                 f"arm {name!r} will make no trips: under a command only cost.balance puts a price on an SOC error, and "
                 "it is 0. Let the arm assume a cost.balance above 0"
             )
-        elif arm.controller == "calibrating" and drifts and arm.feedback in ("ekf", "ukf", "mhe", "bayes"):
+
+
+def blind_feedback(scenario: Scenario, kinds: Mapping[str, EstimatorKind], advice: str) -> Iterator[str]:
+    """Of the arms that calibrate on one of these estimators."""
+    drifts = any(group.current_bias_a or group.current_bias_spread_a for group in scenario.settings.cells)
+    for name, arm in scenario.settings.arms.items():
+        kind = kinds.get(arm.feedback)
+        blind = kind and not kind.sees_truth and "current_bias" not in kind.accounts_for
+        if arm.controller == "calibrating" and drifts and blind:
             yield (
                 f"arm {name!r} acts on the sigma of {arm.feedback}, which knows nothing of the sensor's bias, so it "
-                'will make too few trips. Give it feedback = "augmented"'
+                f"will make too few trips. {advice}"
             )
 
 
@@ -133,6 +142,7 @@ def warnings_for(scenario: Scenario) -> list[str]:
     """Of the scenario, and of each arm that assumes other weights."""
     own = list(_weights(scenario))
     found = [*own, *_noise(scenario), *_command(scenario), *_trips(scenario)]
+    found += blind_feedback(scenario, ESTIMATORS, 'Give it feedback = "augmented"')
     for arm, assumed in scenario.assumptions.items():
         if assumed.settings.cost != scenario.settings.cost:
             found += [f"as arm {arm!r} assumes it, {each}" for each in _weights(assumed) if each not in own]

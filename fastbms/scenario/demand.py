@@ -6,22 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Floats, Integers
+from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
 from fastbms.battery.energy import is_absolute
 from fastbms.battery.store import store_of
+from fastbms.duty.reference import endless_reference, stored_by_command
 from fastbms.errors import InputError
 from fastbms.scenario import synthetic
 from fastbms.scenario.scenario import WARNING
 from fastbms.settings import (
-    Constant,
     CurrentCommand,
     PeakShaving,
     PowerCommand,
     Profile,
     Settings,
     Shaving,
-    Sine,
     SyntheticProfile,
     Targets,
 )  # fmt: skip
@@ -87,26 +86,6 @@ def _shave(load: Floats, shaving: PeakShaving, settings: Settings, curves: Seque
         )
     reference = np.pad(store.full * store.soc_at(schedule.energy), (0, settings.horizon - 1), mode="edge")
     return Demand(reference, load, notes, schedule.peak - load)
-
-
-def stored_by_command(settings: Settings, curves: Sequence[Curve], command: Floats) -> Floats:
-    """The nominal pack's stored energy before each of these commands and after the last, with no limits."""
-    groups, hours, start = settings.cells, settings.step_hours, settings.initial_energy
-    if settings.reference.kind == "current":
-        per_amp_hour = settings.full_energy / sum(group.count * group.capacity_ah for group in groups)
-        stored = np.where(command > 0, np.mean([group.efficiency for group in groups]), 1) * command
-        return start + np.append(0, np.cumsum(per_amp_hour * hours * stored))
-    store = store_of(settings, curves)
-    gained = np.append(0, np.cumsum(hours * store.stored_power(command)))
-    return store.full * store.soc_at(store.energy_at(start / store.full) + gained)
-
-
-def endless_reference(settings: Settings, k: Integers) -> Floats | None:
-    """r[k], for the kinds of reference that a formula gives."""
-    reference = settings.reference
-    if isinstance(reference, Sine):
-        return reference.mean + reference.amplitude * np.sin(2 * np.pi * k / reference.period)
-    return np.full(k.size, float(reference.value)) if isinstance(reference, Constant) else None
 
 
 def read_series(reference: FromSeries, steps: int | None, step_hours: float, folder: Path) -> tuple[Floats, list[str]]:

@@ -10,7 +10,9 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
+from fastbms.parts import Duty
 from fastbms.records import path_name
+from fastbms.scenario import schema
 from fastbms.scenario.assumptions import assumed_settings
 from fastbms.settings import Settings
 
@@ -39,9 +41,8 @@ class Scenario:
         return self.settings.model_dump(mode="json", exclude_none=True)
 
     @property
-    def has_power(self) -> bool:
-        """Whether its trials keep account of the power from the grid."""
-        return self.command is not None or self.load_kw is not None
+    def duty(self) -> Duty:
+        return Duty(self.reference, self.load_kw, self.command)
 
     @property
     def lowest_peak_kw(self) -> float | None:
@@ -73,7 +74,7 @@ class Scenario:
     @classmethod
     def restore(cls, texts: Mapping[str, str], tables: Mapping[str, Floats]) -> "Scenario":
         """The inverse of `texts` and `tables`. Raises ValueError or KeyError if they do not fit together."""
-        settings = Settings.model_validate(json.loads(texts["scenario"]))
+        settings = schema.Settings.model_validate(json.loads(texts["scenario"]))
         assumptions = {
             name: _from_tables(
                 texts["name"],

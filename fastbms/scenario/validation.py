@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from fastbms.errors import InputError
+from fastbms.scenario import schema
 from fastbms.scenario.keys import join_key
 from fastbms.settings import MAX_CELLS, Reference, Settings
 
@@ -50,7 +51,7 @@ def _model_in(annotation: Any) -> type[BaseModel] | None:
 def _keys_beside(location: tuple[Any, ...]) -> list[str]:
     if location[0] == "reference" and len(location) > 2:
         return list(REFERENCES[location[1]].model_fields)
-    model: type[BaseModel] = Settings
+    model: type[BaseModel] = schema.Settings
     named = location[:1] + location[2:] if location[0] in ("arms", "cells") and len(location) > 2 else location
     for part in named[:-1]:
         model = _model_in(model.model_fields[part].annotation) or model
@@ -59,7 +60,7 @@ def _keys_beside(location: tuple[Any, ...]) -> list[str]:
 
 def _homes(key: str) -> Iterator[str]:
     """Where a misplaced key belongs."""
-    for name, field in Settings.model_fields.items():
+    for name, field in schema.Settings.model_fields.items():
         model = _model_in(field.annotation)
         if name == key:
             yield f"{key}, above the first table"
@@ -135,7 +136,7 @@ def validate(data: Mapping[str, Any], sizes: bool = True) -> Settings:
     if "step_s" in data and "step_hours" in data:
         raise InputError("step_s and step_hours say the same thing; give only one")
     try:
-        settings = Settings.model_validate(data)
+        settings: Settings = schema.Settings.model_validate(data)
         if settings.step_s:
             settings = settings.model_copy(update={"step_hours": settings.step_s / 3600, "step_s": None})
         if settings.commanded and "defaults" not in data:

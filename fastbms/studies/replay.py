@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fastbms.compiled.jit import compiling
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
+from fastbms.engine.trials import whole_trials
 from fastbms.errors import InputError
 from fastbms.plugins.names import check_names
 from fastbms.protocols import Plugins

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastbms.campaign.task import warm_up
-from fastbms.engine.loop import block_width, run_trials
 from fastbms.engine.policy import Policy, PreparedArm
+from fastbms.engine.trials import block_width, run_trials
 from fastbms.plugins.names import check_names
 from fastbms.protocols import Plugins
 from fastbms.qp.problem import Problems, empty_problems

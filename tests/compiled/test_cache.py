@@ -11,7 +11,7 @@ from tests.helpers import ROOT
 
 SCRIPT = """
 import numpy as np
-from fastbms.battery.plant import _log_normal as kernel
+from fastbms.plant.spread import _log_normal as kernel
 values = np.ones((1, 1))
 kernel(np.array([0.5]), values)
 print(round(values[0, 0], 6), "loaded" if kernel.stats.cache_hits else "compiled")
@@ -55,3 +55,13 @@ def test_an_edit_to_a_callee_changes_the_digest_of_its_callers(monkeypatch):
     before, read = digests(), sources._source
     monkeypatch.setattr(sources, "_source", lambda path: read(path) + b"#" * (path.name == "chains.py"))
     assert [old == new for old, new in zip(before, digests(), strict=True)] == [False, True]
+
+
+def test_a_new_folder_cannot_escape_the_digest_of_a_run(monkeypatch, tmp_path):
+    monkeypatch.setattr(sources, "_PACKAGE", tmp_path)
+    digests = [sources.kernel_digest.__wrapped__()]
+    for folder in ("thermal/laws", "figures"):
+        (tmp_path / folder).mkdir(parents=True)
+        (tmp_path / folder / "new.py").write_text("pass")
+        digests.append(sources.kernel_digest.__wrapped__())
+    assert digests[0] != digests[1] == digests[2]

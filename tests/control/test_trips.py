@@ -8,10 +8,11 @@ import fastbms
 from fastbms.control import trips
 from fastbms.control.doubt import Doubt, doubt_of
 from fastbms.control.steering import Steering
-from fastbms.engine.policy import Policy, PreparedArm
+from fastbms.engine.policy import PreparedArm
+from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
-from tests.helpers import arrays_of, pack_of, run, scenario
+from tests.helpers import arrays_of, pack_of, policy_of, run, scenario
 
 ARMS = {name: {"controller": name, "feedback": "augmented"} for name in ("linear", "calibrating", "rota")}
 WEEK = {"steps": 672, "trials": 24, "arms": {name: ARMS[name] for name in ("linear", "calibrating")}}
@@ -19,7 +20,7 @@ POWER = {"kind": "power", "file": "synthetic-home", "scale": 3.0}
 
 
 def test_the_tables_match_a_search_over_every_move():
-    doubt = doubt_of(pack_of(scenario("lfp-plateau")), 0, "augmented")
+    doubt = doubt_of(pack_of(scenario("lfp-plateau")), 0, ESTIMATORS["augmented"].accounts_for)
     solver = trips.Trips(trips.Traveller(1500.0, doubt, 400.0, 40.0, -0.05, 0.08, 0.0, 1.0), 1000)
     mean = 0.6 + 0.01 * np.arange(9)
     pulls, nodes, levels = solver.pulls(mean, 1)[0], trips._SOC, trips._VARIANCE
@@ -59,7 +60,7 @@ def test_steering_gets_the_wanted_moves_and_leaves_the_total_alone(horizon, seri
     moves = np.array([[0.02], [-0.01], [0.005], [-0.015]])
 
     class Fixed(Steering):
-        def choose_moves(self, step, targets, belief):
+        def choose_moves(self, forecast, belief):
             self.wanted[:] = moves
 
     prepared = PreparedArm(
@@ -73,8 +74,9 @@ def test_steering_gets_the_wanted_moves_and_leaves_the_total_alone(horizon, seri
     )
     belief = BatchEstimator(prepared.true_pack, 1)
     belief.mean[:, 0] = np.repeat([0.5, 0.55, 0.6, 0.62], series)
-    theirs = Policy(prepared, 1, None, Stopwatch()).controller.control(0, belief)
-    ours = Fixed(prepared.design, 1, None, Stopwatch()).control(0, belief)
+    policy = policy_of(prepared, 1)
+    theirs = policy.controller.control(policy.forecast, belief)
+    ours = Fixed(prepared.design, 1, None, Stopwatch()).control(policy.forecast, belief)
     np.testing.assert_allclose((ours - theirs.mean()) * 0.25 / 280, moves, atol=1e-10)
 
 

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 
-import fastbms
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
-from fastbms.noise import Noise
+from fastbms.engine.trials import whole_trials
+from fastbms.noise import STEP_STREAM, Noise
 from fastbms.records import Batch, merge
 from fastbms.results.summary import summarise
 from tests import naive
@@ -106,15 +105,15 @@ def test_a_trial_is_the_same_to_the_bit_in_any_batch(name, overrides):
 def test_a_failed_trial_is_flagged_and_touches_no_other(monkeypatch, solver, span):
     monkeypatch.setattr("fastbms.records._LONGEST_SPAN", span)
     study = EVERYTHING | {"trials": 10, "solver": solver, "steps": 5}
-    clean, draw = run("uneven", study), Noise.at_step
+    clean, draw = run("uneven", study), Noise.normals
 
-    def poisoned(self, step):
-        normals = draw(self, step)
+    def poisoned(self, stream, step):
+        normals, step = draw(self, stream, step), step if stream == STEP_STREAM else None
         normals[1, 0, 4:5] = np.inf if step == 1 else normals[1, 0, 4:5]
         normals[0, 1, 4:5] = np.nan if step == 2 else normals[0, 1, 4:5]
         return normals
 
-    monkeypatch.setattr(Noise, "at_step", poisoned)
+    monkeypatch.setattr(Noise, "normals", poisoned)
     result = run("uneven", study)
     for arm, summary in summarise(result)["arms"].items():
         others = np.delete(clean.values(arm, "cost"), 4)
@@ -128,59 +127,3 @@ def test_a_failed_trial_is_flagged_and_touches_no_other(monkeypatch, solver, spa
 def test_an_estimator_that_ignores_correlation_says_so():
     notes = summarise(run("paper", {"initial.correlation": 0.5}, trials=2, steps=2))["notes"]
     assert notes == ["mhe treats cells as independent: it ignores initial.correlation"]
-
-
-@pytest.mark.parametrize(
-    ("controller", "feedback"), [("dual", "ekf"), ("belief", "bayes"), ("nonlinear", "mhe"), ("dual", "ukf")]
-)
-def test_stepping_equals_the_batch_engine(controller, feedback):
-    study = scenario(
-        "uneven",
-        {"cells.0.resistance_ohm": 0.05},
-        trials=3,
-        arms={"a": {"controller": controller, "feedback": feedback}},
-    )
-    result, pack = fastbms.run(study, workers=1, progress=False), fastbms.LivePack(study, "a")
-    current, voltage, mean, variance = (
-        result.trace("a", name)[2] for name in ("current", "voltage", f"{feedback}/mean", f"{feedback}/variance")
-    )
-    steps = [pack.start()]
-    for reading in voltage:
-        steps.append(pack.step(reading, steps[-1].current_a))
-    np.testing.assert_array_equal(np.moveaxis(steps[:-1], 1, 0), [current, mean, np.sqrt(variance)])
-
-
-def test_a_live_pack_counts_its_solves_and_its_trouble():
-    pack = fastbms.LivePack(scenario(arms={"a": {"feedback": "bayes"}}), "a")
-    for elapsed_s in (3600, 10, 3600):
-        pack.step([0.3] * 9, [0.1] * 9, elapsed_s=elapsed_s)
-    assert (pack.counts["qp_presolved"], pack.counts["bayes_unresolved"]) == (3, 0)
-
-
-def test_a_live_pack_refuses_bad_input_without_changing():
-    pack, twin, reading = fastbms.LivePack("paper", "dual"), fastbms.LivePack("paper", "dual"), [np.nan] + [0.3] * 8
-    for voltage, current, message in [
-        ([0.3] * 8, [0] * 9, "shape"),
-        (reading, [np.nan] * 9, "finite"),
-        ([np.inf] * 9, [0] * 9, "finite"),
-    ]:
-        with pytest.raises(fastbms.InputError, match=message):
-            pack.step(voltage, current)
-    step = pack.step(reading, [0.22] * 9)
-    np.testing.assert_array_equal(step, twin.step(reading, [0.22] * 9))
-    assert (step.soc[0], step.soc_std[0] ** 2) == pytest.approx((0.2, 0.12))
-    assert (
-        pack.step(reading, [0] * 9, targets=[0] * 7).current_a.sum() < 0 < twin.step(reading, [0] * 9).current_a.sum()
-    )
-
-
-def test_a_live_pack_goes_past_the_scenario_only_with_a_reference():
-    short, long, site = (
-        fastbms.LivePack(scenario(name, steps=steps), "dual")
-        for name, steps in [("paper", 2), ("paper", 50), ("lfp-site", 2)]
-    )
-    for _ in range(5):
-        np.testing.assert_allclose(short.step([0.5] * 9, [0] * 9), long.step([0.5] * 9, [0] * 9), atol=1e-12)
-    with pytest.raises(fastbms.InputError, match="pass targets"):
-        for _ in range(3):
-            site.step([3.3] * 8, [0] * 8)

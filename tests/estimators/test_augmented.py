@@ -3,7 +3,6 @@ import pytest
 from filterpy.kalman import KalmanFilter
 
 import fastbms
-from fastbms.battery.drift import Drift
 from fastbms.estimators import augmented
 from tests.helpers import pack_of
 
@@ -45,22 +44,6 @@ def test_its_band_holds_from_a_wide_start_where_the_ekfs_does_not(ocv, series, c
     result = fastbms.run(study, workers=1, progress=False)
     assert result.values("arm", "augmented_coverage").mean() > coverage
     assert result.values("arm", "ekf_coverage").mean() < 0.5
-
-
-def test_the_plants_errors_have_their_size_and_their_time():
-    class Plant:
-        voltage, bias = np.zeros((1, 4000)), 0.02 * np.random.default_rng(1).normal(size=(1, 4000))
-
-    random, voltages, biases = np.random.default_rng(0), [], []
-    drift = Drift(pack_of(scenario({"ocv": "nmc"})), Plant, random.normal(size=(2, 1, 4000)))
-    for _ in range(301):
-        Plant.voltage[:] = 0
-        drift.advance(random.normal(size=(2, 1, 4000)))
-        voltages.append(Plant.voltage[0].copy())
-        biases.append(Plant.bias[0].copy())
-    assert np.var(voltages[300]) == pytest.approx(0.005**2 + 0.004**2, rel=0.08)
-    assert np.mean(voltages[0] * voltages[30]) == pytest.approx(0.005**2 / np.e + 0.004**2, rel=0.1)
-    assert np.mean(biases[0] * biases[300]) == pytest.approx(0.02**2 / np.e, rel=0.15)
 
 
 def test_it_finds_its_way_back_from_the_wrong_plateau():

@@ -23,7 +23,7 @@ def covariance_of(estimator, lane):
 
 def assert_follows(study, name, oracle_step, tolerance):
     pack = pack_of(study)
-    estimator = ESTIMATORS[name](pack, 3)
+    estimator = ESTIMATORS[name].build(pack, 3)
     for current, voltage in zip(*history(study), strict=True):
         expected = [
             oracle_step(
@@ -108,7 +108,7 @@ def test_the_full_ekf_agrees_with_the_per_cell_one():
 
 def test_the_ukf_survives_and_counts_an_indefinite_covariance():
     study = scenario(steps=3)
-    estimator = ESTIMATORS["ukf"](pack_of(study), 3)
+    estimator = ESTIMATORS["ukf"].build(pack_of(study), 3)
     estimator.covariance[0, 1, 1] = estimator.covariance[1, 0, 1] = 0.5
     for current, voltage in zip(*history(study), strict=True):
         estimator.update(current, voltage)
@@ -123,7 +123,7 @@ def test_the_ukf_survives_and_counts_an_indefinite_covariance():
 def test_a_missing_reading_leaves_that_cell_at_its_prediction(name, form):
     small = {"initial": {"soc": 0.5, "variance": 0.002}, "noise.process_variance": 0.001, "ukf.form": form}
     pack = pack_of(scenario("paper", small))
-    estimator, voltage = ESTIMATORS[name](pack, 1), naive.ocv(pack, np.full(9, 0.4))[:, None]
+    estimator, voltage = ESTIMATORS[name].build(pack, 1), naive.ocv(pack, np.full(9, 0.4))[:, None]
     voltage[1] = np.nan
     estimator.update(np.full((9, 1), 0.11), voltage)
     np.testing.assert_allclose([estimator.mean[1, 0], estimator.variance[1, 0]], [0.55, 0.003], rtol=1e-4)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import qpsolvers
 
-from fastbms.engine.loop import whole_trials
 from fastbms.engine.policy import PreparedArm
+from fastbms.engine.trials import whole_trials
 from fastbms.qp.audit import Audit
 from fastbms.qp.first_guess import unbounded_gains
 from fastbms.qp.flat import Answer, Checker, flat_bounds, flat_problem, read_answer

@@ -93,7 +93,7 @@ def _start_method() -> str:
     from multiprocessing import forkserver, resource_tracker
 
     resource_tracker.ensure_running()
-    forkserver.set_forkserver_preload(["distributed", "fastbms.engine.loop", "fastbms.results.journal"])
+    forkserver.set_forkserver_preload(["distributed", "fastbms.engine.trials", "fastbms.results.journal"])
     with _interrupts_ignored():
         forkserver.ensure_running()
     return "forkserver"

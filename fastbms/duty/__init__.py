@@ -1,0 +1,11 @@
+"""What the pack is asked for. The parts give what really happens, and `forecast` what the policy is told.
+
+A part that makes the duty differ from trial to trial sets the block's `start`, or changes a step's values.
+"""
+
+from fastbms.duty import actual
+from fastbms.parts import Part
+
+DUTY: list[type[Part]] = [
+    actual.Actual,
+]

@@ -1,0 +1,75 @@
+"""Runs one estimator over a whole log of one cell, in a single call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.believable import Believable, believable_for, screen
+from fastbms.battery.circuit import Circuit, CircuitState, Elements, advance
+from fastbms.battery.curve_set import CurveSet
+from fastbms.battery.pack import Cells
+from fastbms.battery.uneven_steps import PerHour, per_hour, set_step
+from fastbms.compiled.jit import kernel
+from fastbms.estimators.base import BatchEstimator
+from fastbms.signals import Readings
+
+
+class Filtered(NamedTuple):
+    """[rows] each."""
+
+    overpotential: Floats
+    believed_ocv: Floats  # NaN where the reading is missing or was not believed
+    mean: Floats
+    variance: Floats
+
+
+class _Cell(NamedTuple):
+    """What the policy holds of it, and room for one row."""
+
+    cells: Cells
+    curves: CurveSet
+    rates: PerHour
+    elements: Elements
+    circuit: CircuitState
+    limits: Believable
+    row: Floats  # [4, 1, 1]
+    rejected: Integers
+
+
+@functools.cache
+def _over_rows(update: Callable[..., None]) -> Callable[..., None]:
+    """The steps of `Policy.observe`, on the same kernels, as one compiled loop."""
+
+    def over_rows(
+        log: Readings, stored_current: Floats, voltage_variance: Floats, cell: _Cell, belief: tuple[Floats, Floats],
+        state: Any, found: Filtered,
+    ) -> None:  # fmt: skip
+        current, voltage, overpotential, ocv = cell.row[0], cell.row[1], cell.row[2], cell.row[3]
+        for row in range(stored_current.size):
+            set_step(cell.rates, log.hours[row], cell.cells, cell.elements, cell.circuit)  # type: ignore[index]
+            cell.cells.voltage_variance[0] = voltage_variance[row]
+            current[0, 0], voltage[0, 0] = log.current[0, row], log.voltage[0, row]
+            advance(cell.elements, cell.circuit, current, overpotential)
+            screen(cell.limits, voltage, overpotential, ocv, cell.rejected)
+            current[0, 0] = stored_current[row]
+            update(cell.cells, cell.curves, current, ocv, *state)
+            found.overpotential[row], found.believed_ocv[row] = overpotential[0, 0], ocv[0, 0]
+            found.mean[row], found.variance[row] = belief[0][0, 0], belief[1][0, 0]
+
+    return kernel(over_rows, around=update)
+
+
+def filter_log(estimator: BatchEstimator, log: Readings, stored_current: Floats, voltage_variance: Floats) -> Filtered:
+    """The last two are [rows]. It leaves the estimator's pack as of the last row."""
+    estimator.expect_any_step()
+    pack, circuit = estimator.pack, Circuit(estimator.pack, 1)
+    cell = _Cell(
+        pack.cells, pack.curves, per_hour(pack), circuit.elements, circuit.state, believable_for(pack),
+        np.zeros((4, 1, 1)), np.zeros(1, np.int64),
+    )  # fmt: skip
+    found, belief = Filtered(*np.empty((4, stored_current.size))), (estimator.mean, estimator.variance)
+    _over_rows(estimator.kernel)(log, stored_current, voltage_variance, cell, belief, estimator.state, found)
+    return found

@@ -1,0 +1,35 @@
+"""The full record of the first trials of a block."""
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.parts import Block
+from fastbms.records import Arrays
+
+
+class Traces:
+    """Of the first `trials` trials, for one span at a time."""
+
+    def __init__(self, block: Block, trials: int) -> None:
+        self._block, self._trials = block, trials
+        self._arrays: Arrays = {}
+
+    def _store(self, name: str, step: int, values: Floats) -> None:
+        if name not in self._arrays:
+            self._arrays[name] = np.empty((self._trials, self._block.span, len(values)))
+        self._arrays[name][:, step % self._block.span] = values[:, : self._trials].T
+
+    def before_move(self, step: int) -> None:
+        self._store("trace/soc", step, self._block.soc)
+        for name, belief in self._block.beliefs.items():
+            self._store(f"trace/{name}/mean", step, belief.mean)
+            self._store(f"trace/{name}/variance", step, belief.variance)
+
+    def after_reading(self, step: int) -> None:
+        self._store("trace/current", step, self._block.readings.current)
+        self._store("trace/voltage", step, self._block.readings.voltage)
+
+    def hand_over(self, rows: int) -> Arrays:
+        """[trials, rows, cells] each. The next span gets new arrays."""
+        arrays, self._arrays = self._arrays, {}
+        return {name: values[:, :rows] for name, values in arrays.items()}

@@ -1,0 +1,39 @@
+"""What a trial is scored by. Results list the metrics in this order."""
+
+from fastbms.metrics import (
+    cost,
+    covariance_trace,
+    cycles,
+    errors,
+    limit_breach,
+    occupancy,
+    overshoot,
+    peak_reduction,
+    power_band,
+    unserved,
+)
+from fastbms.metrics.base import Metric, Score
+
+METRICS: list[type[Metric]] = [
+    cost.Cost,
+    covariance_trace.CovarianceTrace,
+    overshoot.Overshoot,
+    peak_reduction.PeakReduction,
+    unserved.Unserved,
+    limit_breach.LimitBreach,
+    cycles.Cycles,
+    errors.Errors,
+    occupancy.Occupancy,
+    power_band.PowerBand,
+]
+SCORES = {name: score for metric in METRICS for name, score in metric.scores.items()}
+
+
+def score_of(metric: str) -> Score:
+    """Of any metric that a result holds, such as "cost" or "ekf_rmse"."""
+    if metric in SCORES:
+        return SCORES[metric]
+    for ending, score in errors.ESTIMATOR_SCORES.items():
+        if metric.endswith(ending):
+            return score._replace(name=f"{metric.removesuffix(ending)} {score.name}")
+    return Score(metric)

@@ -1,0 +1,96 @@
+"""The plant, the sensors, the duty and the metrics are lists of parts, which share the arrays of a block of trials."""
+
+import functools
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.circuit import Circuit
+from fastbms.battery.pack import Pack
+from fastbms.compiled.vector import aligned
+from fastbms.noise import Noise
+from fastbms.settings import Table
+from fastbms.signals import Readings, Request
+
+
+class Duty(NamedTuple):
+    """What a pack is asked for, by step. All trials share these series, and each reads them from its own start."""
+
+    reference: Floats  # the stored energy, for every step and `horizon` more
+    load_kw: Floats | None = None
+    command: Floats | None = None  # the pack's A or kW, or under peak shaving the kW left below the peak
+
+    @property
+    def has_power(self) -> bool:
+        """Whether its trials keep account of the power from the grid."""
+        return self.command is not None or self.load_kw is not None
+
+
+class Belief(Protocol):
+    mean: Floats
+    variance: Floats
+
+
+class Block:
+    """The true side of trials that run side by side. Parts change its arrays in place.
+
+    An array is [cells, trials] unless it says otherwise.
+    """
+
+    request: Request  # the policy's, for this step
+    beliefs: Mapping[str, Belief]  # by estimator, with the feedback first
+
+    def __init__(self, pack: Pack, duty: Duty, trials: int, noise: Noise, span: int = 1) -> None:
+        self.pack, self.settings, self.duty = pack, pack.settings, duty
+        self.trials, self.noise = trials, noise
+        self.span = span  # the steps for which a metric keeps a series
+        by_cell, by_string = (pack.size, trials), (pack.series.size, trials)
+
+        # Written by the duty; [trials] each.
+        self.start: Integers = np.zeros(trials, np.int64)  # the place of step 0 in the duty's series
+        self.target, self.load_kw, self.command = np.zeros((3, trials))  # what is really asked in this step
+
+        # Written by the plant.
+        self.soc, self.ocv, self.slope = aligned(3, *by_cell)
+        self.overpotential = aligned(*by_cell)  # at the end of the step
+        self.capacity_factor, self.resistance_factor = np.ones((2, *by_cell))  # over the nominal values
+        self.gain = np.repeat(pack.cells.gain[:, None], trials, axis=1)  # SOC per ampere and step
+        self.aimed = np.zeros(by_string)  # the true current that the request alone would give
+        self.flowing = aligned(*by_cell)  # the true current
+        self.power, self.unserved = np.zeros((2, trials))  # [trials]: from the grid; the energy not delivered
+
+        # Written by the sensors. A converter regulates on its current sensor, so it needs the bias beforehand.
+        self.bias: Floats | None = None  # [strings, trials]
+        self.readings = Readings(*aligned(2, *by_cell))
+
+    @functools.cached_property
+    def circuit(self) -> Circuit:
+        return Circuit(self.pack, self.trials, self.gain, self.resistance_factor)
+
+
+class Part:
+    """One effect or one metric. It starts in its constructor, and may then act in `carry` and in `step`."""
+
+    name: ClassVar[str]  # in `fastbms bench`
+    switched_on_by: ClassVar[tuple[str, ...]] = ()  # keys of a cell group that the policy knows of too
+    stream: ClassVar[int | None] = None  # of the noise, if it has one of its own
+
+    class Keys(Table):
+        """The keys that it adds to a cell group. They switch it on too."""
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+
+    @classmethod
+    def wanted(cls, pack: Pack, duty: Duty) -> bool:
+        """Whether some group sets one of its keys, if it has any. A part that is not wanted is never built."""
+        keys = (*cls.switched_on_by, *cls.Keys.model_fields)
+        return not keys or any(getattr(group, key) for group in pack.settings.cells for key in keys)
+
+    def carry(self, step: int) -> None:
+        """For the plant: settle this step's currents, before the metrics see them and anything moves."""
+
+    def step(self, step: int) -> None:
+        """`step` counts from 0."""

@@ -1,0 +1,49 @@
+"""Each cell's SOC and open-circuit voltage."""
+
+import math
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.maths import clip
+from fastbms.compiled.vector import aligned, fma
+from fastbms.noise import START_STREAM, STEP_STREAM
+from fastbms.parts import Block, Part
+
+
+@kernel
+def _move(
+    curves: CurveSet, deviation: Floats, gain: Floats, current: Floats, normals: Floats, soc: Floats, ocv: Floats,
+    slope: Floats, work: Floats,
+) -> None:  # fmt: skip
+    """x = clip(x + b I + w), and h and h' there."""
+    for cell in range(soc.shape[0]):
+        process = deviation[cell]
+        for lane in range(soc.shape[1]):
+            moved = fma(gain[cell, lane], current[cell, lane], soc[cell, lane])
+            soc[cell, lane] = clip(fma(process, normals[0, cell, lane], moved), 0.0, 1.0)
+        evaluate(curves, cell, soc[cell], ocv[cell], slope[cell], work)
+
+
+_call_move = fixed_types(_move)
+
+
+class Charge(Part):
+    name = "plant"
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        pack, correlation = block.pack, block.settings.initial.correlation
+        own, shared = block.noise.normals(START_STREAM, 0)
+        start = math.sqrt(1 - correlation) * own + math.sqrt(correlation) * shared[0]
+        block.soc[:] = np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
+        self._constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain)
+        self._states = (block.soc, block.ocv, block.slope, aligned(block.trials))
+        _call_move(*self._constants, block.flowing, np.zeros((1, *own.shape)), *self._states)
+
+    def step(self, step: int) -> None:
+        block = self.block
+        normals = block.noise.normals(STEP_STREAM, step)
+        _call_move(*self._constants, block.pack.stored_current(block.flowing), normals, *self._states)

@@ -1,0 +1,98 @@
+"""The converters of a pack with strings, voltage limits or a command."""
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.battery.curve_set import CurveSet, curve_set, evaluate
+from fastbms.battery.energy import energy_curve
+from fastbms.battery.pack import Pack
+from fastbms.battery.strings import sum_by_string, to_cells
+from fastbms.battery.terminals import Rows, Terminals
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.parts import Block, Duty, Part
+from fastbms.signals import Request
+
+_REFINEMENTS = 2  # of a long step's mean voltage; each cuts the error in its power by ten or more
+
+
+@kernel
+def _add_mean_ocv(energies: CurveSet, soc: Floats, move: Floats, volts: Floats, work: Floats) -> None:
+    """The OCV's mean along the move is (H(x + move) - H(x)) / move."""
+    start, ocv, end, moved = work[0], work[1], work[2], work[3]
+    for cell in range(len(soc)):
+        for lane in range(moved.size):
+            moved[lane] = soc[cell, lane] + move[cell, lane]
+        evaluate(energies, cell, soc[cell], start, ocv, work[4])
+        evaluate(energies, cell, moved, end, work[4], work[5])
+        for lane in range(moved.size):
+            mean = (end[lane] - start[lane]) / move[cell, lane]
+            volts[cell, lane] += mean if abs(move[cell, lane]) > 1e-7 else ocv[lane]
+
+
+_call_add_mean_ocv = fixed_types(_add_mean_ocv)
+
+
+class Converter(Part):
+    """Follows the request, but cuts a string's current at any cell's voltage limit or rail.
+
+    A command is met on the true voltage and current, whatever the estimates and the sensors say.
+    """
+
+    name = "converter"
+
+    @classmethod
+    def wanted(cls, pack: Pack, duty: Duty) -> bool:
+        return pack.settings.supervised
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        pack, circuit = block.pack, block.circuit
+        self._terminals = Terminals(pack, block.trials, derating=False)
+        self._rows = Rows(
+            pack.first_cell, np.ones(pack.size), block.soc, block.ocv, block.slope, circuit.rc, circuit.hysteresis,
+            block.gain, block.resistance_factor,
+        )  # fmt: skip
+        self._current = np.zeros_like(block.aimed)
+        if pack.settings.commanded and not self._terminals.small_steps:
+            sizes = [group.size for group in pack.settings.cells]
+            self._energies = curve_set(list(map(energy_curve, pack.curve_of_group)), sizes)
+            self._work = np.zeros((6, block.trials))
+
+    def _correct_voltage(self, bleed: Floats | None) -> None:
+        """Put each string's line through its exact mean voltage at the present currents."""
+        block, pack, offer = self.block, self.block.pack, self._terminals.offer
+        flowing = to_cells(pack, self._current, bleed, block.flowing)
+        volts = block.circuit.mean_over_step(flowing)
+        _call_add_mean_ocv(self._energies, block.soc, block.gain * pack.stored_current(flowing), volts, self._work)
+        sum_by_string(pack.first_cell, volts, offer.volts)
+        offer.volts[:] -= offer.ohms * self._current
+
+    def _deliver(self, request: Request, command: Floats) -> None:
+        terminals, offer, settings = self._terminals, self._terminals.offer, self.block.settings
+        assert request.low is not None and request.high is not None
+        np.maximum(offer.low, request.low, out=offer.low)
+        np.minimum(offer.high, request.high, out=offer.high)
+        by_current = settings.reference.kind == "current"
+        for _ in range(1 if terminals.small_steps or by_current else 1 + _REFINEMENTS):
+            terminals.share(request.current, command, self._current)
+            if not terminals.small_steps:
+                self._correct_voltage(request.bleed)
+        terminals.power(self._current, self.block.power)
+        missed = terminals.missed * terminals.power_per_amp if by_current else terminals.missed
+        if settings.reference.kind == "peak-shaving":  # charging only fills the time between peaks
+            missed = np.minimum(missed, 0)
+        np.multiply(settings.step_hours, np.abs(missed), out=self.block.unserved)
+
+    def carry(self, step: int) -> None:
+        block, request, offer = self.block, self.block.request, self._terminals.offer
+        self._terminals.survey(self._rows)
+        block.aimed[:] = request.current
+        if request.command is None:
+            if block.bias is not None:
+                block.aimed -= block.bias
+            np.clip(block.aimed, offer.low, offer.high, out=self._current)
+        else:
+            self._deliver(request, request.command)
+        to_cells(block.pack, self._current, request.bleed, block.flowing)
+        sensed = self._current if block.bias is None else self._current + block.bias
+        to_cells(block.pack, sensed, request.bleed, block.readings.current)

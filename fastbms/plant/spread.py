@@ -1,0 +1,29 @@
+"""Cells that differ from their nominal capacity and resistance."""
+
+from fastbms.arrays import Floats
+from fastbms.compiled.jit import kernel
+from fastbms.compiled.maths import exp
+from fastbms.noise import START_STREAM
+from fastbms.parts import Block, Part
+
+
+@kernel
+def _log_normal(spread: Floats, normals: Floats) -> None:
+    """Turn standard normals [cells, trials] into positive factors with mean 1."""
+    for cell in range(normals.shape[0]):
+        for lane in range(normals.shape[1]):
+            normals[cell, lane] = exp(spread[cell] * (normals[cell, lane] - 0.5 * spread[cell]))
+
+
+class Spread(Part):
+    name = "plant"
+    switched_on_by = ("capacity_spread", "resistance_spread")
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        capacity, resistance = block.noise.normals(START_STREAM, 1).copy()
+        _log_normal(block.pack.values("capacity_spread"), capacity)
+        _log_normal(block.pack.values("resistance_spread"), resistance)
+        block.capacity_factor *= capacity
+        block.gain /= capacity
+        block.resistance_factor *= resistance

@@ -1,0 +1,39 @@
+"""Errors of the voltage that last: one that wanders, and a fixed offset. Both are stationary from the start."""
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.noise import DRIFT_STREAM
+from fastbms.parts import Block, Part
+from fastbms.sensors.gauss_markov import wander
+
+
+@kernel
+def _add_errors(
+    kept: Floats, deviation: Floats, normals: Floats, error: Floats, offset: Floats, voltage: Floats
+) -> None:
+    for cell in range(len(error)):
+        wander(0.0, kept[cell], deviation[cell], normals[0, cell], error[cell])
+        for lane in range(error.shape[1]):
+            voltage[cell, lane] = voltage[cell, lane] + error[cell, lane] + offset[cell, lane]
+
+
+_call_add_errors = fixed_types(_add_errors)
+
+
+class VoltageError(Part):
+    name = "sensors"
+    switched_on_by = ("voltage_error_v", "voltage_offset_spread_v")
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        pack, normals = block.pack, block.noise.normals(DRIFT_STREAM, 0)
+        self._kept = np.exp(-block.settings.step_hours / pack.values("voltage_error_hours"))
+        self._deviation = pack.values("voltage_error_v")
+        self._error = self._deviation[:, None] * normals[0]
+        self._offset = pack.values("voltage_offset_spread_v")[:, None] * normals[1]
+
+    def step(self, step: int) -> None:
+        normals = self.block.noise.normals(DRIFT_STREAM, step + 1)
+        _call_add_errors(self._kept, self._deviation, normals, self._error, self._offset, self.block.readings.voltage)

@@ -1,0 +1,33 @@
+"""Each cell's terminal voltage, read with white noise."""
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.vector import fma
+from fastbms.noise import STEP_STREAM
+from fastbms.parts import Block, Part
+
+
+@kernel
+def _read(deviation: Floats, normals: Floats, ocv: Floats, overpotential: Floats, voltage: Floats) -> None:
+    for cell in range(len(ocv)):
+        sensor = deviation[cell]
+        for lane in range(ocv.shape[1]):
+            voltage[cell, lane] = fma(sensor, normals[1, cell, lane], ocv[cell, lane]) + overpotential[cell, lane]
+
+
+_call_read = fixed_types(_read)
+
+
+class Voltmeter(Part):
+    name = "sensors"
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        self._deviation = np.sqrt(block.pack.cells.voltage_variance)
+
+    def step(self, step: int) -> None:
+        block = self.block
+        normals = block.noise.normals(STEP_STREAM, step)
+        _call_read(self._deviation, normals, block.ocv, block.overpotential, block.readings.voltage)
