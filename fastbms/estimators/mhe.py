@@ -1,10 +1,11 @@
 """The moving horizon estimator. For each cell, over the states x_0..x_m of the window, it minimises
 
-    (x_0 - prior)^2 / P + sum (x_t - x_(t-1) - b I)^2 / W + sum (y_t - h(x_t))^2 / V,   0 <= x_t <= 1.
+    (x_0 - prior)^2 / P + sum (x_t - x_(t-1) - b I)^2 / W_t + sum (y_t - h(x_t))^2 / V_t,   0 <= x_t <= 1.
 
-The prior and P are its own filtered estimate from just before the window, predicted one step. The code works on V times
-this cost, whose Hessian is tridiagonal. Projected Newton steps run on all trials at once. A trial that has converged
-stands still, and when half have, the others are copied side by side and go on there.
+The prior and P are its own filtered estimate from just before the window, predicted one step. Each state keeps the
+variances of its own step, since real steps are uneven. The code works on the scenario's V times this cost, whose
+Hessian is tridiagonal. Projected Newton steps run on all trials at once. A trial that has converged stands still, and
+when half have, the others are copied side by side and go on there.
 """
 
 import math
@@ -45,6 +46,7 @@ _ROW = 6 * WIDTH
 _SOC, _STEP, _MOVE, _READING, _PREDICTED, _WEIGHT = range(0, _ROW, WIDTH)  # oldest first; the weight is V / P
 _PRIOR, _PRIOR_WEIGHT, _COST, _LENGTH, _SIZE, _SOURCE = range(0, _ROW, WIDTH)  # the last row
 _TRIED, _RATIO, _FRESH = range(3)  # of the spare rows, for one vector
+_STIFFNESS, _PRECISION = range(2)  # a cell's `weights` [2, window]: V / W_t and V / V_t
 
 
 @inline
@@ -52,6 +54,15 @@ def _misfit(curves: CurveSet, curve: int, soc: Vector, reading: Vector) -> tuple
     """The residual and its two derivatives. A missing reading has no residual and no slope."""
     value, slope, curvature = curve_at(curves, curve, soc, True)
     return where(reading == reading, value - reading, 0.0), where(reading == reading, slope, 0.0), curvature
+
+
+@inline
+def _slide_weights(weights: Floats, step: int, stiffness: float, precision: float) -> None:
+    newest = min(step, weights.shape[1] - 1)
+    for t in range(newest if step > newest else 0):
+        for kind in (_STIFFNESS, _PRECISION):
+            weights[kind, t] = weights[kind, t + 1]
+    weights[_STIFFNESS, newest], weights[_PRECISION, newest] = stiffness, precision
 
 
 @inline
@@ -74,9 +85,10 @@ def _slide(rows: Floats, step: int, move: Vector, reading: Vector, mean: Vector,
 
 
 @inline
-def _first_guess(curves: CurveSet, curve: int, stiffness: float, rows: Floats, newest: int) -> None:
+def _first_guess(curves: CurveSet, curve: int, weights: Floats, rows: Floats, newest: int) -> None:
     """An iterated EKF places the newest state, and a smoother (Rauch, Tung and Striebel 1965) moves the others."""
     predicted, weight = load(rows, (newest, _PREDICTED)), load(rows, (newest, _WEIGHT))
+    weight *= 1.0 / weights[_PRECISION, newest]
     soc = clip(predicted, 0.0, 1.0)
     for _iteration in range(_EKF_ITERATIONS):
         residual, slope, _ = _misfit(curves, curve, soc, load(rows, (newest, _READING)))
@@ -85,13 +97,13 @@ def _first_guess(curves: CurveSet, curve: int, stiffness: float, rows: Floats, n
     store(rows, (newest, _SOC), soc)
     change = soc - predicted
     for t in range(newest - 1, -1, -1):
-        change *= fma(-1.0 / stiffness, load(rows, (t + 1, _WEIGHT)), 1.0)
+        change *= fma(-1.0 / weights[_STIFFNESS, t + 1], load(rows, (t + 1, _WEIGHT)), 1.0)
         store(rows, (t, _SOC), load(rows, (t, _SOC)) + change)
 
 
 @inline
 def _fit_reading(curves: CurveSet, curve: int, rows: Floats, t: int, soc: Vector) -> tuple[Vector, Vector, Vector]:
-    """Reading t's residual, and its part of the gradient and of the curvature."""
+    """Reading t's residual, and its part of the gradient and of the curvature at a precision of 1."""
     for layer in range(0, _PREDICTED, WIDTH):
         prefetch(rows, (t + len(rows), layer))  # of the next vector
     residual, slope, curvature = _misfit(curves, curve, soc, load(rows, (t, _READING)))
@@ -100,7 +112,7 @@ def _fit_reading(curves: CurveSet, curve: int, rows: Floats, t: int, soc: Vector
 
 @inline
 def _eliminate(
-    curves: CurveSet, curve: int, stiffness: float, least: float, rows: Floats, states: int, spare: Floats
+    curves: CurveSet, curve: int, weights: Floats, least: float, rows: Floats, states: int, spare: Floats
 ) -> Vector:
     """The forward elimination of the Newton system at the point on trial. Returns the cost there.
 
@@ -115,14 +127,15 @@ def _eliminate(
     cost = pull * offset
     for t in range(states):
         soc, after = load(spare, (t, _TRIED, 0)), min(t + 1, states - 1)
-        ahead = stiffness if after > t else 0.0
+        stiffness, precision = weights[_STIFFNESS, np.uint64(t)], weights[_PRECISION, np.uint64(t)]
+        ahead = weights[_STIFFNESS, np.uint64(after)] if after > t else 0.0
         residual, gradient, curvature = _fit_reading(curves, curve, rows, t, soc)
         offset = load(spare, (after, _TRIED, 0)) - soc - load(rows, (after, _MOVE))
-        gradient, pull = gradient + (pull - ahead * offset), ahead * offset
-        cost = fma(pull, offset, fma(residual, residual, cost))
-        pivot = fma(-stiffness * stiffness, inverse, curvature + (behind + ahead))
+        gradient, pull = fma(precision, gradient, pull - ahead * offset), ahead * offset
+        cost = fma(pull, offset, fma(precision * residual, residual, cost))
+        pivot = fma(-stiffness * stiffness, inverse, fma(precision, curvature, behind + ahead))
         inverse = where(soc == where(gradient < 0.0, 1.0, 0.0), 0.0, 1.0) / larger(abs(pivot), least)
-        fresh, behind = fma(stiffness, fresh, -gradient) * inverse, splat(stiffness)
+        fresh, behind = fma(stiffness, fresh, -gradient) * inverse, splat(ahead)
         store(spare, (t, _FRESH, 0), fresh)
         store(spare, (t, _RATIO, 0), ahead * inverse)
     return cost
@@ -197,15 +210,16 @@ def _copy_back(work: Floats, flat: Floats, vector: int, states: int) -> None:
 @kernel
 def _update(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats, steps: Integers,
-    work: Floats, flat: Floats, spare: Floats, places: Floats, unconverged: Integers,
+    scales: Floats, cell_weights: Floats, work: Floats, flat: Floats, spare: Floats, places: Floats, unconverged: Integers,
 ) -> None:  # fmt: skip
     """Slide each cell's window on by one reading, and solve it from the last solution (Bertsekas 1982)."""
     window, vectors, step = work.shape[1] - 1, (mean.shape[1] + WIDTH - 1) // WIDTH, steps[0]
     steps[0] += 1
     states, copies = min(step + 1, window), len(mean) * vectors
     for cell in range(len(mean)):
-        process, sensor, curve = cells.process_variance[cell], cells.voltage_variance[cell], curves.of_cell[cell]
-        stiffness, home = sensor / larger(process, _LEAST_PROCESS_VARIANCE), cell * vectors
+        process, sensor, curve = cells.process_variance[cell], scales[cell], curves.of_cell[cell]
+        weights, precision, home = cell_weights[cell], sensor / cells.voltage_variance[cell], cell * vectors
+        _slide_weights(weights, step, sensor / larger(process, _LEAST_PROCESS_VARIANCE), precision)
         first, end, free = home, home + vectors, copies
         for iteration in range(_MAX_ITERATIONS):
             going = splat(0.0)
@@ -215,8 +229,8 @@ def _update(
                     move, widened = cells.gain[cell] * read(current[cell], lane), read(variance[cell], lane) + process
                     weight = sensor / larger(widened, _LEAST_PROCESS_VARIANCE)
                     _slide(rows, step, move, read(voltage[cell], lane), read(mean[cell], lane), weight)
-                    _first_guess(curves, curve, stiffness, rows, states - 1)
-                cost = _eliminate(curves, curve, stiffness, 1e-6 * sensor, rows, states, spare)
+                    _first_guess(curves, curve, weights, rows, states - 1)
+                cost = _eliminate(curves, curve, weights, 1e-6 * sensor, rows, states, spare)
                 going += _accept_or_shorten(cost, sensor, rows, states, spare)
             if total(going) == 0.0:
                 break
@@ -235,7 +249,7 @@ def _update(
             soc, reading = load(rows, (states - 1, _SOC)), load(rows, (states - 1, _READING))
             slope = _misfit(curves, curve, soc, reading)[1]
             write(mean[cell], lane, soc)
-            write(variance[cell], lane, sensor / fma(slope, slope, load(rows, (states - 1, _WEIGHT))))
+            write(variance[cell], lane, sensor / fma(precision * slope, slope, load(rows, (states - 1, _WEIGHT))))
             tally(unconverged, lane, where(load(rows, (window, _SIZE)) > _TOLERANCE, 1.0, 0.0))
 
 
@@ -245,7 +259,8 @@ class Mhe(BatchEstimator):
         window, lanes = pack.settings.mhe.window, padded(trials)
         self._work = aligned((pack.size + 1) * lanes // WIDTH, window + 1, _ROW)
         spare = (aligned(window, 3, WIDTH), aligned(lanes + WIDTH), self.counter("mhe_unconverged"))
-        self.runs(_update, self.mean, self.variance, np.zeros(1, np.int64), self._work, self._work.reshape(-1), *spare)
+        history = (np.zeros(1, np.int64), pack.cells.voltage_variance.copy(), np.zeros((pack.size, 2, window)))
+        self.runs(_update, self.mean, self.variance, *history, self._work, self._work.reshape(-1), *spare)
 
     def solution(self, cell: int, trial: int) -> Floats:
         """The states of the window, oldest first. Those past the readings so far are zero."""

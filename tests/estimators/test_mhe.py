@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from filterpy.kalman import KalmanFilter
 from scipy.optimize import least_squares
 
+import fastbms
 from fastbms.estimators.ekf import PerCellEkf
 from fastbms.estimators.mhe import Mhe
 from tests.helpers import arrays_of, pack_of, run, scenario
@@ -63,3 +65,30 @@ def test_it_converges_on_hard_problems(overrides):
     counts = run("paper", overrides, trials=100, estimators=["mhe"]).counts("dual")
     assert counts["mhe_unconverged"] <= 45  # one solve in a thousand
     assert counts["failed_trials"] == 0
+
+
+def test_with_uneven_steps_and_noise_it_is_still_the_kalman_filter():
+    pack = pack_of(scenario("lfp-site", {"cells.0": {"ocv": [0.5], "capacity_ah": 280.0}, "mhe.window": 4}))
+    mhe, theirs, random = Mhe(pack, 1), KalmanFilter(1, 1), np.random.default_rng(0)
+    theirs.x[:], theirs.P[:], theirs.H[:] = pack.initial_soc, pack.initial_variance, 0.5
+    for process, sensor, gain in 10 ** random.uniform([-9, -7, -5], [-3, -4, -2], (30, 3)):
+        pack.cells.process_variance[:], pack.cells.voltage_variance[:], pack.cells.gain[:] = process, sensor, gain
+        current, voltage = random.normal(size=(1, 1)), random.normal(0.25, 0.01, (1, 1))
+        theirs.predict(current, B=np.array([[gain]]), Q=process)
+        theirs.update(voltage, R=sensor)
+        mhe.update(current, voltage)
+        assert (mhe.mean.item(), mhe.variance.item()) == pytest.approx((theirs.x.item(), theirs.P.item()), rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["mhe", "ukf", "bayes"])
+def test_after_a_gap_of_a_day_it_follows_the_new_readings_as_the_ekf_does(name):
+    def last(feedback):
+        arms = {"a": {"feedback": feedback}}
+        study = {"defaults": "physical", "step_s": 60, "cells": [{"ocv": "nmc"}], "arms": arms}
+        study |= {"noise": {"voltage_variance": 4e-6, "process_variance": 1e-7}}
+        pack = fastbms.LivePack(study | {"reference": {"kind": "constant", "value": 0.004}}, "a")
+        steps = [(3.70, 60)] * 20 + [(3.76, 86_400), (3.76, 60)]
+        return [pack.step([volts], [0.0], elapsed_s=seconds) for volts, seconds in steps][-1].soc[0]
+
+    assert last("ekf") == pytest.approx(0.51, abs=0.002)
+    assert last(name) == pytest.approx(last("ekf"), abs=0.001 if name != "bayes" else 0.01)
