@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-from fastbms.campaign.reuse import Provenance, require_same
+from fastbms.campaign.reuse import Provenance, require_same, unvouched
 from fastbms.errors import InputError, RunError
 from fastbms.locks import sole_writer, sync_folder
 from fastbms.results.assembly import Assembly, assemble, assemble_apart
@@ -35,6 +35,7 @@ class Output:
         self._still_claimed: Callable[[], bool] | None = None
         self.missing: dict[str, list[tuple[int, int]]] = {}  # ranges of trials, by arm
         self.missing_arm_trials = 0
+        self.unvouched: list[str] = []  # the user's code for whose sake stored trials are computed again
         self.stopping = False  # set from another thread, to give up a `finish` that is under way
 
     @property
@@ -57,12 +58,26 @@ class Output:
         release = Provenance(stored_texts(self._base), {}).read("versions")["fastbms"] if self._base else None
         return None if release == __version__ else release
 
+    @property
+    def previous(self) -> Path | None:
+        """Where a finished file goes that is computed again unasked."""
+        kept = self.unvouched and not self._overwrite and not self._base and self._target.exists()
+        return self._target.with_name(self._target.name + ".previous") if kept else None
+
+    def _vouched_for(self, stored: Provenance) -> bool:
+        names = unvouched(stored, self._run)
+        self.unvouched = self.unvouched or names
+        return not names
+
     def _usable_base(self) -> Result | None:
         if not self._target.exists():
             return None
         base, trials = load_result(self.path), self.scenario.settings.trials
         strict = self._overwrite or base.trials < trials
-        require_same(self.path, Provenance(stored_texts(base), base.scenario.tables()), self._run, extending=strict)
+        stored = Provenance(stored_texts(base), base.scenario.tables())
+        require_same(self.path, stored, self._run, extending=strict)
+        if not self._vouched_for(stored):
+            return None
         if strict:
             check_whole(base)
         return None if self._overwrite and base.trials > trials else base
@@ -72,7 +87,10 @@ class Output:
         progress = scan(path)
         if progress is None or not progress.batches.trials():  # a run that never got a trial has nothing to keep
             return None
-        require_same(path, Provenance(progress.texts, progress.tables), self._run, extending=True)
+        stored = Provenance(progress.texts, progress.tables)
+        require_same(path, stored, self._run, extending=True)
+        if not self._vouched_for(stored):
+            return None
         if (reached := _reach(progress)) > trials:
             raise InputError(f"{path} already holds trials up to {reached}; ask for at least that many")
         return progress
@@ -82,6 +100,7 @@ class Output:
         if os.path.exists(self._target) and not os.path.isfile(self._target):
             raise InputError(f"{self.path}: this is a folder or a device; name a file, such as runs/study.h5")
         self._base = self._progress = None
+        self.unvouched = []
         with self._refusing():
             self._base = self._usable_base()
         if not self.finished:
@@ -173,6 +192,8 @@ class Output:
                 (assemble_apart if progress.stat().st_size > _LARGE_BYTES else assemble)(
                     assembly, lambda: self.stopping
                 )
+                if self.previous:
+                    self._target.replace(self.previous)
                 draft.replace(self._target)
             finally:
                 draft.unlink(missing_ok=True)

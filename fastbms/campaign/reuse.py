@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.errors import InputError
-from fastbms.plugins.versions import UNRECOGNISED
+from fastbms.plugins.versions import Identity
 from fastbms.records import Arrays
 from fastbms.scenario.keys import flatten
 from fastbms.scenario.schema import Settings
@@ -22,6 +22,9 @@ class Provenance(NamedTuple):
 
     def read(self, name: str) -> Any:
         return json.loads(self.texts[name])
+
+    def own_code(self) -> dict[str, Identity]:
+        return {name: Identity.parse(text) for name, text in self.read("plugins").items()}
 
     def keys(self) -> dict[str, Any]:
         """With the defaults of keys that its release did not have."""
@@ -52,13 +55,12 @@ def _scenario_differences(there: Provenance, here: Provenance) -> list[str]:
 
 def _code_differences(there: Provenance, here: Provenance, extending: bool) -> list[str]:
     """A finished file from another release stands as that release's answer, but gets no new trials."""
-    found, theirs = [], there.read("plugins")
-    for name, digest in here.read("plugins").items():
-        if UNRECOGNISED in digest:
-            reason = digest.partition(f"{UNRECOGNISED}: ")[2]
-            found.append(f"the code of {name!r} may have changed, which cannot be checked because {reason}")
-        elif digest != theirs.get(name):
-            found.append(f"the code of {name!r}, or a value that it uses, has changed")
+    theirs, ours = there.own_code(), here.own_code()
+    found = [
+        f"the code of {name!r}, or its version, has changed"
+        for name in {**ours, **theirs}
+        if name not in theirs or name not in ours or ours[name].contradicts(theirs[name])
+    ]
     before, now = there.read("versions"), here.read("versions")
     if before["fastbms"] != now["fastbms"]:
         found += [f"fastbms is {before['fastbms']} there and {now['fastbms']} here"] * extending
@@ -75,3 +77,9 @@ def require_same(path: Path, there: Provenance, here: Provenance, extending: boo
         if found:
             more = f"; and {len(found) - 5} more" if len(found) > 5 else ""
             raise InputError(f"{path} is from {origin}: {'; '.join(found[:5])}{more}")
+
+
+def unvouched(there: Provenance, here: Provenance) -> list[str]:
+    """The user's code that looks the same, but may have read something else."""
+    theirs = there.own_code()
+    return [name for name, ours in here.own_code().items() if not all(ours) or ours != theirs.get(name)]

@@ -52,6 +52,13 @@ def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Calla
             say(f"{output.path}: already finished, with {output.stored_trials:,} trials; left alone.")
             if output.other_release:
                 warn(f"{output.path} was computed by fastbms {output.other_release}; --overwrite computes it again")
+        elif output.unvouched:
+            names = " and ".join(map(repr, output.unvouched))
+            kept = f" The old file is kept as {output.previous.name}." if output.previous else ""
+            say(
+                f"{output.path}: computing it again, since {names} may have changed unseen.{kept} "
+                "To reuse and resume runs, give your class a `version`, and keep it in a file."
+            )
         elif output.kept_trials:
             say(f"{output.path}: resuming; {output.kept_trials:,} trials are kept.")
 

@@ -210,7 +210,8 @@ def _copy_back(work: Floats, flat: Floats, vector: int, states: int) -> None:
 @kernel
 def _update(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats, steps: Integers,
-    scales: Floats, cell_weights: Floats, work: Floats, flat: Floats, spare: Floats, places: Floats, unconverged: Integers,
+    scales: Floats, cell_weights: Floats, work: Floats, flat: Floats, spare: Floats, places: Floats,
+    unconverged: Integers,
 ) -> None:  # fmt: skip
     """Slide each cell's window on by one reading, and solve it from the last solution (Bertsekas 1982)."""
     window, vectors, step = work.shape[1] - 1, (mean.shape[1] + WIDTH - 1) // WIDTH, steps[0]

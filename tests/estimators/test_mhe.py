@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
-from scipy.optimize import least_squares
+from scipy.optimize import brentq, least_squares
 
 import fastbms
+from fastbms.battery.chemistries import built_in_curve
 from fastbms.estimators.ekf import PerCellEkf
 from fastbms.estimators.mhe import Mhe
 from tests.helpers import arrays_of, pack_of, run, scenario
@@ -80,8 +81,8 @@ def test_with_uneven_steps_and_noise_it_is_still_the_kalman_filter():
         assert (mhe.mean.item(), mhe.variance.item()) == pytest.approx((theirs.x.item(), theirs.P.item()), rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["mhe", "ukf", "bayes"])
-def test_after_a_gap_of_a_day_it_follows_the_new_readings_as_the_ekf_does(name):
+@pytest.mark.parametrize("name", ["mhe", "ekf", "ukf", "bayes"])
+def test_after_a_gap_of_a_day_it_follows_the_new_readings(name):
     def last(feedback):
         arms = {"a": {"feedback": feedback}}
         study = {"defaults": "physical", "step_s": 60, "cells": [{"ocv": "nmc"}], "arms": arms}
@@ -90,5 +91,4 @@ def test_after_a_gap_of_a_day_it_follows_the_new_readings_as_the_ekf_does(name):
         steps = [(3.70, 60)] * 20 + [(3.76, 86_400), (3.76, 60)]
         return [pack.step([volts], [0.0], elapsed_s=seconds) for volts, seconds in steps][-1].soc[0]
 
-    assert last("ekf") == pytest.approx(0.51, abs=0.002)
-    assert last(name) == pytest.approx(last("ekf"), abs=0.001 if name != "bayes" else 0.01)
+    assert last(name) == pytest.approx(brentq(lambda soc: built_in_curve("nmc")(soc) - 3.76, 0, 1), abs=0.004)

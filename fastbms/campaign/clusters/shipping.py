@@ -2,11 +2,23 @@
 
 import contextlib
 import sys
+import sysconfig
+import types
 
 from fastbms.errors import InputError
-from fastbms.plugins.versions import is_installed
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import Scenario
+
+
+def _is_installed(module: types.ModuleType | None) -> bool:
+    """Whether it belongs to Python, to fastbms or to an installed package, and so is the same on every worker."""
+    if module is None or module.__name__ == "__main__":
+        return False
+    if module.__name__.partition(".")[0] in (*sys.stdlib_module_names, "fastbms") and module.__spec__:
+        file = getattr(module, "__file__", None) or sysconfig.get_path("stdlib")
+        return module.__name__.startswith("fastbms") or file.startswith(sys.base_prefix)
+    file = getattr(module, "__file__", None) or ""
+    return "site-packages" in file or "dist-packages" in file
 
 
 def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
@@ -16,7 +28,7 @@ def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
     with contextlib.ExitStack() as stack:
         for factory in (*plugins.controllers.values(), *plugins.estimators.values()):
             module = sys.modules.get(getattr(getattr(factory, "func", factory), "__module__", ""))
-            own = module and getattr(module, "__file__", None) and not is_installed(module)
+            own = module and getattr(module, "__file__", None) and not _is_installed(module)
             if module and own and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
