@@ -31,11 +31,6 @@ def mean_ocv(curve: Curve) -> float:
     return float(energy_curve(curve)(1.0)) if is_absolute(curve) else _TYPICAL_VOLTS
 
 
-def power_scale(group: CellGroup, curve: Curve) -> float:
-    """Turns volts times amperes into `energy` an hour, so that one cell can stand for a module."""
-    return group.energy / (group.capacity_ah * mean_ocv(curve))
-
-
 def soc_range(group: CellGroup, curve: Curve) -> tuple[float, float]:
     """Where the cell at rest is within its voltage limits."""
     if not group.has_voltage_limits:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
 from fastbms.battery.energy import energy_curve, mean_ocv, soc_range
+from fastbms.battery.power import grid_factor, power_scale
 from fastbms.settings import Settings
 
 SOC = np.linspace(0, 1, 513)
@@ -42,7 +43,7 @@ class Store(NamedTuple):
     def stored_power(self, power: Floats, volts: float = 1.0) -> Floats:
         """What reaches the store, at this relative OCV. It is concave in the power, which a linear programme needs."""
         charging = power > 0
-        terminal = np.where(charging, power * self.converter_efficiency, power / self.converter_efficiency) / self.full
+        terminal = power / grid_factor(charging, self.converter_efficiency) / self.full
         level = volts + np.where(charging, self.hysteresis, -self.hysteresis)
         rate = 2 * terminal / (level + np.sqrt(np.maximum(level**2 + 4 * self.resistance * terminal, 0)))
         return self.full * volts * rate * np.where(charging, self.efficiency, 1)
@@ -60,12 +61,13 @@ def store_of(settings: Settings, curves: Sequence[Curve]) -> Store:
             group.resistance_ohm + group.rc_resistance_ohm,
             group.resting_voltage_limits,
         )
-        ocv, scale, ohms = curve(SOC), full * share / (mean * group.capacity_ah), max(ohms, 1e-12)
+        ocv, scale, ohms = curve(SOC), group.size * power_scale(group, curve), max(ohms, 1e-12)
         up = np.clip((highest - ocv) / ohms, 0, group.current_max_a)
         down = np.clip(np.minimum(ocv - lowest, ocv / 2) / ohms, 0, -group.current_min_a)
+        efficiency = group.converter_efficiency
         energy += full * share * energy_curve(curve)(SOC) / mean
-        charge += scale * up * (ocv + group.hysteresis_v + ohms * up) / group.converter_efficiency
-        discharge += scale * down * (ocv - group.hysteresis_v - ohms * down) * group.converter_efficiency
+        charge += scale * up * (ocv + group.hysteresis_v + ohms * up) * grid_factor(True, efficiency)
+        discharge += scale * down * (ocv - group.hysteresis_v - ohms * down) * grid_factor(False, efficiency)
         resistance += share * ohms * group.capacity_ah / mean
         hysteresis += share * group.hysteresis_v / mean
     ranges = list(map(soc_range, groups, curves))

@@ -10,8 +10,9 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import circuit_elements
-from fastbms.battery.energy import power_scale, soc_range
+from fastbms.battery.energy import soc_range
 from fastbms.battery.pack import Pack, per_string
+from fastbms.battery.power import compiled_grid_factor, power_scales
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import fill
 from fastbms.compiled.maths import clip, larger, smaller
@@ -102,7 +103,7 @@ def _survey(strings: Strings, rows: Rows, tangent: float, offer: Offer) -> None:
 def _grid_power(strings: Strings, offer: Offer, s: int, lane: int, current: float) -> tuple[float, float]:
     """What a string takes from the grid, and the slope of that in its current."""
     efficiency, drop = strings.converter_efficiency[s], offer.ohms[s, lane] * current
-    scale = strings.power_scale[s] * (1.0 / efficiency if current > 0.0 else efficiency)
+    scale = strings.power_scale[s] * compiled_grid_factor(current > 0.0, efficiency)
     return scale * current * (offer.volts[s, lane] + drop), scale * (offer.volts[s, lane] + 2.0 * drop)
 
 
@@ -197,7 +198,7 @@ class Terminals:
             ohms_at_end=(elements.resistance + (1 - elements.rc_decay) * elements.rc_resistance)[first],
             ohms_in_mean=(elements.resistance + (1 - elements.rc_mean_decay) * elements.rc_resistance)[first],
             discharge_share=pack.discharge_share[first],
-            power_scale=np.repeat([power_scale(*each) for each in groups], counts),
+            power_scale=power_scales(pack),
             converter_efficiency=per_string(settings, lambda group: group.converter_efficiency),
         )
         largest_move = np.max(pack.cells.gain / pack.discharge_share * np.maximum(pack.current_max, -pack.current_min))

@@ -3,14 +3,17 @@
 import numpy as np
 
 from fastbms.battery.circuit import has_circuit
-from fastbms.battery.energy import power_scale
 from fastbms.battery.pack import Pack, per_string
+from fastbms.battery.power import grid_factor, power_scales
 from fastbms.battery.strings import sum_by_string
 from fastbms.parts import Block, Duty, Part
 
 
 class Meter(Part):
-    """What the cells gain, and every loss. A rail stops the flow."""
+    """What the cells gain, and every loss. A rail stops the flow.
+
+    Such a reference counts `energy` for each unit of SOC, so the gain is counted that way too, and not on the curve.
+    """
 
     name = "converter"
 
@@ -21,8 +24,7 @@ class Meter(Part):
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         pack, settings = block.pack, block.settings
-        scales = list(map(power_scale, settings.cells, pack.curve_of_group))
-        self._scale = np.repeat(scales, [group.size for group in settings.cells])[:, None]
+        self._scale = power_scales(pack)[pack.string_of_cell, None]
         self._per_soc = (pack.cells.energy / settings.step_hours)[:, None]
         self._efficiency = pack.values("efficiency")[:, None]
         self._converter = per_string(settings, lambda group: group.converter_efficiency)[:, None]
@@ -39,5 +41,4 @@ class Meter(Part):
         if block.request.bleed is not None:
             power += self._scale * block.request.bleed * block.ocv
         sum_by_string(block.pack.first_cell, power, by_string)
-        through = np.where(by_string > 0, by_string / self._converter, by_string * self._converter)
-        sum_by_string(self._all_strings, through, block.power[None])
+        sum_by_string(self._all_strings, by_string * grid_factor(by_string > 0, self._converter), block.power[None])
