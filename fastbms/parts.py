@@ -53,8 +53,7 @@ class Block:
         self.target, self.load_kw, self.command = np.zeros((3, trials))  # what is really asked in this step
 
         # Written by the plant.
-        self.soc, self.ocv, self.slope = aligned(3, *by_cell)
-        self.overpotential = aligned(*by_cell)  # at the end of the step
+        self.soc, self.ocv, self.slope, self.overpotential = aligned(4, *by_cell)  # the last as the step ends
         self.capacity_factor, self.resistance_factor = np.ones((2, *by_cell))  # over the nominal values
         self.gain = np.repeat(pack.cells.gain[:, None], trials, axis=1)  # SOC per ampere and step
         self.aimed = np.zeros(by_string)  # the true current that the request alone would give

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.pack import Pack, per_cell
+from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import exp
 
@@ -73,7 +73,7 @@ def _mean_over_step(elements: Elements, state: CircuitState, current: Floats, me
             )
 
 
-_call_advance = fixed_types(advance)
+_call_advance, _call_mean_over_step = fixed_types(advance), fixed_types(_mean_over_step)
 
 
 def has_circuit(pack: Pack) -> bool:
@@ -81,15 +81,14 @@ def has_circuit(pack: Pack) -> bool:
 
 
 def circuit_elements(pack: Pack) -> Elements:
-    settings = pack.settings
-    lengths = 3600 * settings.step_hours / per_cell(settings, lambda group: group.rc_time_constant_s)
+    lengths = 3600 * pack.settings.step_hours / pack.values("rc_time_constant_s")
     return Elements(
-        per_cell(settings, lambda group: group.resistance_ohm),
-        per_cell(settings, lambda group: group.rc_resistance_ohm),
+        pack.values("resistance_ohm"),
+        pack.values("rc_resistance_ohm"),
         np.exp(-lengths),
         -np.expm1(-lengths) / lengths,
-        per_cell(settings, lambda group: group.hysteresis_v),
-        per_cell(settings, lambda group: group.hysteresis_rate),
+        pack.values("hysteresis_v"),
+        pack.values("hysteresis_rate"),
     )
 
 
@@ -115,5 +114,5 @@ class Circuit:
     def mean_over_step(self, current: Floats) -> Floats:
         """The mean overpotential while this current flows for the next step."""
         mean = np.empty_like(current)
-        _mean_over_step(self.elements, self.state, current, mean)
+        _call_mean_over_step(self.elements, self.state, current, mean)
         return mean

@@ -101,8 +101,14 @@ class Pack:
         return self.settings.initial.correlation > 0
 
     def values(self, key: str) -> Floats:
-        """Each cell's value of a key of its group."""
-        return per_cell(self.settings, lambda group: getattr(group, key))
+        """Each cell's value of a key of its group. All callers share the array."""
+        if key not in self._values:
+            self._values[key] = per_cell(self.settings, lambda group: getattr(group, key))
+        return self._values[key]
+
+    @functools.cached_property
+    def _values(self) -> dict[str, Floats]:
+        return {}
 
     @functools.cached_property
     def string_of_cell(self) -> Integers:

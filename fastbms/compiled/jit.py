@@ -5,6 +5,7 @@ Kernels are serial, release the GIL and never allocate: callers pass workspaces,
 """
 
 import contextlib
+import functools
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -66,13 +67,13 @@ def fixed_types(compiled: Function) -> Function:
 
     Nothing checks them after the first call, so every array must be one that the project allocated for it.
     """
-    entry: list[Any] = []
 
-    def call(*arguments: Any) -> Any:
-        if not entry:
-            entry.append(cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
-        return entry[0](*arguments)
+    def first_call(*arguments: Any) -> Any:
+        entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+        call.__setstate__((entry, (), {}, None))  # later calls pass through no Python frame
+        return entry(*arguments)
 
+    call: Any = functools.partial(first_call)
     return cast(Function, call)
 
 

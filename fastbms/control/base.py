@@ -25,11 +25,11 @@ class MpcDesign:
         self.pack, self.arm, self.feedback = pack, arm, feedback
         settings = pack.settings
         self.cut_capacity = max(2 * pack.size * settings.horizon, 100) if arm.covariance_constraint else 0
-        structure = Condenser(pack, 1).structure
+        self.condenser = Condenser(pack, 1)
         full_move = pack.cells.gain * (pack.current_max - pack.current_min)
         steady = bool((np.sqrt(pack.cells.process_variance) <= _STEADY_NOISE * full_move).all())
         self.solvers = SolverChain(
-            settings.solver, structure, settings.horizon, settings.steps, self.cut_capacity, steady
+            settings.solver, self.condenser.structure, settings.horizon, settings.steps, self.cut_capacity, steady
         )
 
     def with_probing(self, probing: float) -> "MpcDesign":
@@ -54,7 +54,7 @@ class Predictive:
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         self.pack, self.arm, self.clock = design.pack, design.arm, clock
         self.user_slope: Floats | None = None  # [moves, cells, trials], of a cost that a user's controller adds
-        self.condenser = Condenser(self.pack, trials)
+        self.condenser = design.condenser.for_trials(trials)
         self.solver = Solver(design.solvers, self.condenser.problems, trials, first_trial, clock)
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
         first = self.pack.first_cell[:-1]

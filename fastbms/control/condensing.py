@@ -1,5 +1,7 @@
 """From a pack, its reference and a batch of estimates to the QP of `fastbms.qp.problem`."""
 
+import copy
+
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
@@ -75,14 +77,23 @@ class Condenser:
             move_min=lowest / self.unit,
             move_max=highest / self.unit,
         )
-        self.problems = empty_problems(self.moves, first.size, trials)
         weights, per_unit = (
             (float(cost.tracking), float(cost.balance), float(not pack.settings.commanded)),
             self.soc_per_unit[first],
         )
         per_string = np.array([pack.soc_min[first], pack.soc_max[first], 1 / per_unit, per_unit / self.cost_per_unit])
         self._constants = (pack.cells, pack.first_cell, weights, per_string)
-        self._no_extra, self._sums = np.zeros((0, 0, 0)), aligned(4, trials)
+        self._no_extra = np.zeros((0, 0, 0))
+        self._make_room(trials)
+
+    def _make_room(self, trials: int) -> None:
+        self.problems, self._sums = empty_problems(self.moves, self.amps_per_unit.size, trials), aligned(4, trials)
+
+    def for_trials(self, trials: int) -> "Condenser":
+        """With the same constants, and problems of its own."""
+        other = copy.copy(self)
+        other._make_room(trials)
+        return other
 
     def condense(self, targets: Floats, mean: Floats, extra: Floats | None = None) -> None:
         """`targets` is a forecast's. `extra` [moves, cells, trials] is the slope of a further cost in the plan."""

@@ -5,7 +5,7 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import Circuit
 from fastbms.battery.curve_set import CurveSet, evaluate
-from fastbms.battery.pack import Pack, per_cell
+from fastbms.battery.pack import Pack
 from fastbms.battery.terminals import Rows, Terminals
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, copy, fill
@@ -62,7 +62,7 @@ class Supervisor:
         weight = np.outer(pack.series, np.arange(3) == _MEAN).ravel()
         gain = np.repeat(np.repeat(pack.cells.gain[first], 3)[:, None], trials, axis=1)
         self._rows = Rows(3 * np.arange(count + 1), weight, *np.zeros((5, 3 * count, trials)), gain, np.ones_like(gain))  # type: ignore[call-arg]
-        self._amperes = per_cell(pack.settings, lambda group: group.bleed_a)
+        self._amperes = pack.values("bleed_a")
         self._bleed = np.zeros((pack.size, trials)) if self._amperes.any() else None
         self._current, self._work = np.zeros((count, trials)), np.zeros(trials)
         self._commanded, self._shaver = commands is not None, None

@@ -5,6 +5,7 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.lanes import fill
 from fastbms.compiled.vector import aligned, padded
 from fastbms.duty.reference import endless_reference, stored_by_command
 from fastbms.errors import InputError
@@ -14,11 +15,15 @@ from fastbms.parts import Duty
 @kernel
 def _look_ahead(reference: Floats, start: Integers, step: int, relative: bool, targets: Floats) -> None:
     """Past its end, the reference holds its last value."""
-    last = reference.size - 1
+    last, shared = reference.size - 1, True
+    for lane in range(start.size):
+        shared &= start[lane] == start[0]
     for t in range(len(targets)):
-        for lane in range(start.size):
-            ahead = reference[np.uint64(min(start[lane] + step + 1 + t, last))]
-            targets[t, lane] = ahead - reference[np.uint64(min(start[lane] + step, last))] if relative else ahead
+        for lane in range(1 if shared else start.size):
+            ahead = reference[min(start[lane] + step + 1 + t, last)]
+            targets[t, lane] = ahead - reference[min(start[lane] + step, last)] if relative else ahead
+        if shared:
+            fill(targets[t], targets[t, 0])
 
 
 _call_look_ahead = fixed_types(_look_ahead)

@@ -5,6 +5,7 @@ duty.forecast -> policy -> Request -> plant <- duty.actual
                    +--- Readings <- sensors          metrics watch both sides
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -27,13 +28,21 @@ SomePart = TypeVar("SomePart", bound=Part)
 Action = Callable[[int], object]  # given the step
 
 
-def _started(kinds: Sequence[type[SomePart]], block: Block) -> list[SomePart]:
-    return [kind(block) for kind in kinds if kind.wanted(block.pack, block.duty)]
+def _started(kinds: Sequence[type[SomePart]], prepared: PreparedArm, block: Block) -> list[SomePart]:
+    return [kind(block) for kind in kinds if prepared.wants(kind)]
 
 
 def _actions(parts: Sequence[Part], method: str) -> list[tuple[str, Action]]:
     """Only of the parts that have their own such method."""
     return [(part.name, getattr(part, method)) for part in parts if getattr(type(part), method) != vars(Part)[method]]
+
+
+def _decide(block: Block, policy: Policy, step: int) -> None:
+    block.request = policy.request()
+
+
+def _observe(block: Block, policy: Policy, step: int) -> None:
+    policy.observe(block.readings)
 
 
 class Loop:
@@ -44,31 +53,26 @@ class Loop:
         self.clock, self._timed = clock, not isinstance(clock, Untimed)
         noise = Noise(settings.seed, start, trials, pack.size, clock if self._timed else None)
         self.block = block = Block(pack, prepared.scenario.duty, trials, noise, span_steps(settings, prepared.name))
-        duty, plant, sensors = _started(DUTY, block), _started(PLANT, block), _started(SENSORS, block)
+        duty, plant, sensors = (_started(kinds, prepared, block) for kinds in (DUTY, PLANT, SENSORS))
         self.policy = Policy(prepared, prepared.forecast(block.start, block.command), start, clock)
         block.beliefs = self.policy.beliefs
         for belief in block.beliefs.values():
             if isinstance(belief, Truth):
                 belief.watch(block.soc)
-        self._metrics, self._traces = _started(METRICS, block), Traces(block, traced)
+        self._metrics, self._traces = _started(METRICS, prepared, block), Traces(block, traced)
+        self._per_trial: dict[str, Floats] = {}
         self._warm_up_steps = settings.warm_up_steps
         self._actions: list[tuple[str, Action]] = [
             *_actions(duty, "step"),
             ("duty", self.policy.forecast.move_to),
-            ("controller", self._decide),
+            ("controller", functools.partial(_decide, block, self.policy)),
             *_actions(plant, "carry"),
             *_actions(self._metrics, "step"),
             *[("storing", self._traces.before_move)] * bool(traced),
             *_actions([*plant, *sensors], "step"),
             *[("storing", self._traces.after_reading)] * bool(traced),
-            ("readings", self._observe),
+            ("readings", functools.partial(_observe, block, self.policy)),
         ]
-
-    def _decide(self, step: int) -> None:
-        self.block.request = self.policy.request()
-
-    def _observe(self, step: int) -> None:
-        self.policy.observe(self.block.readings)
 
     def step(self, step: int) -> None:
         if step == self._warm_up_steps:
@@ -79,12 +83,10 @@ class Loop:
             if self._timed:
                 self.clock.lap(name)
 
-    def _per_trial(self) -> dict[str, Floats]:
-        return {name: values for metric in self._metrics for name, values in metric.per_trial().items()}
-
-    def failed(self) -> Flags:
-        """So far."""
-        return self.policy.failed | ~np.isfinite(np.sum(list(self._per_trial().values()), axis=0))
+    def score(self) -> Flags:
+        """Work out the metrics so far. Returns the trials that have failed."""
+        self._per_trial = {name: values for metric in self._metrics for name, values in metric.per_trial().items()}
+        return self.policy.failed | ~np.isfinite(sum(self._per_trial.values()))
 
     def span(self, rows: int, failed: Flags) -> Arrays:
         """The totals and the traces of the last `rows` steps."""
@@ -92,9 +94,10 @@ class Loop:
         return {path: sums for each in totals for path, sums in each.items()} | self._traces.hand_over(rows)
 
     def outcome(self, failed: Flags) -> Arrays:
+        """As of the last `score`."""
         counts = self.policy.counts() | {"failed_trials": np.asarray(failed.sum(), np.int64)}
         return (
-            {name: np.where(failed, np.nan, values) for name, values in self._per_trial().items()}
+            {name: np.where(failed, np.nan, values) for name, values in self._per_trial.items()}
             | {"flags/failed": failed}
             | {path: sums for metric in self._metrics for path, sums in metric.totals().items()}
             | {f"counts/{name}": value for name, value in counts.items()}

@@ -16,6 +16,7 @@ from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
 from fastbms.duty.forecast import Forecast
 from fastbms.estimators import ESTIMATORS
+from fastbms.parts import Part
 from fastbms.plugins.adapters import UserController, model_of, own_kinds
 from fastbms.protocols import Model, Plugins
 from fastbms.qp.solver import COUNTS
@@ -40,6 +41,12 @@ class PreparedArm:
         self.assumed_pack = (
             Pack.build(self.assumed.settings, self.assumed.curves) if self.arm.assumes else self.true_pack
         )
+        self._wanted: dict[type[Part], bool] = {}
+
+    def wants(self, part: type[Part]) -> bool:
+        if part not in self._wanted:
+            self._wanted[part] = part.wanted(self.true_pack, self.scenario.duty)
+        return self._wanted[part]
 
     @functools.cached_property
     def design(self) -> MpcDesign:
@@ -84,11 +91,15 @@ class Policy:
         self.controller = self._new_controller(arm.controller) if pack.settings.has_choice else None
         self._at_rest = np.zeros((1, trials))
 
-        self._circuit, self._has_circuit = Circuit(pack, trials), has_circuit(pack)
+        self._has_circuit = has_circuit(pack)
         supervised, commands = pack.settings.supervised, forecast.expected.command
         self._supervisor = Supervisor(pack, self._circuit, commands, trials) if supervised else None
         self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
         self.rejected = np.zeros(trials, np.int64)  # readings that were not believed
+
+    @functools.cached_property
+    def _circuit(self) -> Circuit:
+        return Circuit(self._prepared.assumed_pack, self.trials)
 
     def _new_controller(self, name: str) -> Predictive | UserController:
         if (factory := self._prepared.plugins.controllers.get(name)) is None:

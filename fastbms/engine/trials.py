@@ -44,7 +44,7 @@ def _run_block(loop: Loop, start: int, steps: int, failed: Flags, emit: Emit, ea
             loop.step(step)
             if each_step:
                 each_step(loop.policy)
-        failed = failed | loop.failed()
+        failed = failed | loop.score()
         emit(Batch(start, start + failed.size, loop.span(last - first, failed), first))
         loop.clock.lap("storing")
     return loop.outcome(failed)

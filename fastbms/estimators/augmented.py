@@ -195,13 +195,13 @@ class Augmented(BatchEstimator):
         settings, lanes = pack.settings, padded(trials)
         unknowns = Unknowns(
             error_variance=per_cell(settings, lambda group: group.voltage_error_v**2),
-            error_hours=per_cell(settings, lambda group: group.voltage_error_hours),
+            error_hours=pack.values("voltage_error_hours"),
             offset_variance=per_cell(settings, lambda group: group.voltage_offset_spread_v**2),
             bias_variance=per_cell(settings, lambda group: group.current_bias_a**2 + group.current_bias_spread_a**2),
             bias_hours=per_cell(settings, lambda group: group.current_bias_hours or math.inf),
             resistance_variance=per_cell(settings, lambda group: group.resistance_spread**2),
-            resistance=per_cell(settings, lambda group: group.resistance_ohm),
-            rc_resistance=per_cell(settings, lambda group: group.rc_resistance_ohm),
+            resistance=pack.values("resistance_ohm"),
+            rc_resistance=pack.values("rc_resistance_ohm"),
             rc_hours=per_cell(settings, lambda group: group.rc_time_constant_s / 3600),
         )
         gain = per_cell(settings, lambda group: group.capacity_spread**2)

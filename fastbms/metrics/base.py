@@ -6,7 +6,9 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats, Integers
-from fastbms.compiled.jit import kernel
+from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.lanes import read
+from fastbms.compiled.vector import WIDTH, load, padded, splat, total, where
 from fastbms.parts import Block, Part
 from fastbms.records import FIXED_POINT, Arrays, band_scales
 
@@ -42,8 +44,8 @@ class Metric(Part):
         return self._sums[-1]
 
     def forget_warm_up(self) -> None:
-        for total in self._sums:
-            total *= 0.0  # a failure during the warm-up still shows
+        for values in self._sums:
+            values *= 0.0  # a failure during the warm-up still shows
 
     def per_trial(self) -> dict[str, Floats]:
         """Final once the last step is in. Before that they serve only to show a failure."""
@@ -59,21 +61,29 @@ class Metric(Part):
 
 
 @kernel
-def _fixed_point_sums(series: Floats, scale: float, good: Flags, sums: Integers) -> None:
-    """Integer sums over the good trials, per step. They come out the same however the trials are batched."""
+def _fixed_point_sums(series: Floats, scale: float, good: Floats, sums: Integers) -> None:
+    """Sums of whole numbers over the good trials, per step. They come out the same however the trials are batched.
+
+    `good` is 1 or 0, and padded with 0.
+    """
     factor = FIXED_POINT / scale
     for step in range(series.shape[0]):
-        total = 0
-        for lane in range(series.shape[1]):
-            total += math.floor((series[step, lane] * factor if good[lane] else 0.0) + 0.5)
-        sums[step] = total
+        whole = splat(0.0)
+        for lane in range(0, series.shape[1], WIDTH):
+            whole += where(load(good, lane) > 0.0, math.floor(read(series[step], lane) * factor + 0.5), 0.0)
+        sums[step] = total(whole)
+
+
+_call_fixed_point_sums = fixed_types(_fixed_point_sums)
 
 
 def fixed_point_sums(good: Flags, *scaled: tuple[Floats, float]) -> Integers:
     """A row of sums for each series [rows, trials] and the bound on its values."""
     sums = np.zeros((len(scaled), len(scaled[0][0])), np.int64)
+    counted = np.zeros(padded(good.size))
+    counted[: good.size] = good
     for row, (series, scale) in zip(sums, scaled, strict=True):
-        _fixed_point_sums(series, scale, good, row)
+        _call_fixed_point_sums(series, float(scale), counted, row)
     return sums
 
 
