@@ -1,5 +1,6 @@
 """From a cell group's `ocv` to its curve."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +13,13 @@ from fastbms.settings import OcvOptions
 
 if TYPE_CHECKING:
     from fastbms.tables.ocv_points import OcvPoints
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+_BY_LETTERS = {_letters(name): name for name in CHEMISTRIES}
 
 
 def read_curve(
@@ -32,6 +40,8 @@ def read_curve(
     from fastbms.tables.table import option_names
 
     path = user_path(ocv, folder)
+    if not path.suffix and not path.is_file() and (name := _BY_LETTERS.get(_letters(ocv))):
+        return built_in_curve(name), None
     if not path.suffix and not path.exists():
         raise InputError(f"{ocv!r} is neither a file nor a built-in curve ({', '.join(CHEMISTRIES)})")
     with option_names(OcvOptions.model_fields, spell_option):

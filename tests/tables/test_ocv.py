@@ -8,6 +8,7 @@ from fastbms import InputError
 from fastbms.settings import OcvOptions
 from fastbms.tables import rows as table_rows
 from fastbms.tables.ocv_points import read_ocv_points
+from tests.helpers import scenario
 
 SOC = np.linspace(0, 1, 21)
 VOLTS = np.round(3.2 + 0.5 * SOC + 0.4 * SOC**3, 3)
@@ -184,3 +185,9 @@ def test_a_slow_test_whose_current_jitters_has_two_branches(tmp_path):
 def test_a_column_of_zeros_is_no_candidate(tmp_path):
     points = read(tmp_path, table("Voltage (V),Charge Capacity (Ah),Discharge Capacity (Ah)\n", "{v},0,{ah:.3f}"))
     np.testing.assert_allclose([points.soc, points.voltage], [SOC, VOLTS], atol=1e-9)
+
+
+@pytest.mark.parametrize(("written", "name"), [("LFP", "lfp"), ("Li-Ion", "li-ion"), ("LiS", "li-s")])
+def test_a_built_in_curve_may_be_spelled_in_any_case(written, name):
+    found, expected = (scenario(cells=[{"ocv": each}]).curves[0] for each in (written, name))
+    np.testing.assert_array_equal(found(SOC), expected(SOC))
