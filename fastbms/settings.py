@@ -70,6 +70,7 @@ class LogOptions(Table):
     current_unit: Literal["mA", "A"] | None = None
     voltage_unit: Literal["mV", "V"] | None = None
     positive: Literal["charge", "discharge"] | None = None
+    where: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     timezone: str | None = None
     sheet: str | None = None

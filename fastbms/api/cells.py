@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from pydantic import ValidationError
 from fastbms.errors import InputError
 from fastbms.settings import LogOptions, OcvOptions
 from fastbms.tables.log import Log, read_log
+from fastbms.tables.several_logs import read_each
 from fastbms.tables.table import option_names
 
 if TYPE_CHECKING:
@@ -46,12 +48,14 @@ def fit(
     capacity_ah: float | None = None,
     soc: float | Sequence[float] = 1.0,
     test: Files = (),
+    per_file: Mapping[Any, Mapping[str, Any]] | None = None,
     _spell_option: Callable[[str], str] = str,
     **log_options: Any,
 ) -> "CellFit":
     """Fit a cell to dynamic logs, on the curve of a `slow` test or of an `ocv` table, and write it to `out`.
 
     `soc` is the true SOC at the start: one for all, or one for each log and then each `test`.
+    `per_file` maps a file to log options of its own.
     """
     from fastbms.identify.cell_file import cell_toml
     from fastbms.identify.cell_fit import fit_cell
@@ -67,9 +71,8 @@ def fit(
         )
     if out is not None and Path(out).resolve() in {Path(each).resolve() for each in [*logs, *slow, *test, ocv or ""]}:
         raise InputError(f"{out}: this is one of the inputs; choose another --out")
-    fitted, tested, swept = (
-        [load_log(file, log_options, _spell_option) for file in files] for files in (logs, test, slow)
-    )
+    read = read_each([*logs, *test, *slow], log_options, per_file or {}, partial(load_log, spell_option=_spell_option))
+    fitted, tested, swept = ([read[Path(file)] for file in files] for files in (logs, test, slow))
     if ocv is None or capacity_ah is None:
         basis = read_slow_test(swept)
     elif not 0 < capacity_ah < np.inf:

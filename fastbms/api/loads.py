@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 class Survey(NamedTuple):
     load: "Load"
-    unit: str  # of its means: kW or A
+    unit: str  # of its means: kW, A or Hz
     facts: dict[str, Any]
     notes: list[str]
 
@@ -42,7 +42,7 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
         raise InputError(f"{spell(str(first['loc'][0]))}: {first['msg'].removeprefix('Value error, ')}") from None
     names = [name for name in model.model_fields if name not in ("start", "max_gap_hours")]
     with option_names(names, spell):
-        load = read_whole(Path(file), reading)
+        load = read_whole(Path(file), reading, or_frequency=True)
         # Rows that share a time show that the file is not yet read as meant.
         if repeats := [fault for fault in load.faults if "{timezone}" in fault.message]:
             raise load.table.error(repeats[0].message, repeats[0].row)
@@ -51,7 +51,8 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
     notes += [f"warning: line {table.lines[fault.row]}: {fault.message}" for fault in load.faults[:5]]
     notes += [f"warning: and {len(load.faults) - 5:,} more bad rows"] * (len(load.faults) > 5)
     notes += [f"gaps: {named_gaps(load, gaps)}"] * bool(gaps.size)
-    known, unit = np.isfinite(means), "A" if given["kind"] == "current" else "kW"
+    known = np.isfinite(means)
+    unit = "Hz" if load.is_frequency else "A" if given["kind"] == "current" else "kW"
     hours, key = np.diff(edges)[known] / 3600, unit.lower()
     facts = {
         "rows": len(table.lines),
@@ -66,15 +67,27 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
         "gaps": len(gaps),
         "bad_rows": len(load.faults),
     }
+    if load.is_frequency:
+        del facts["energy_kwh"]
     return Survey(
         load, unit, facts, [with_option_names(note, names, spell).replace("{start}", "start") for note in notes]
     )
 
 
+def survey_figure(found: Survey) -> "Figure":
+    from fastbms.figures.loads import load_figure
+
+    figure = load_figure(found.load, found.unit)
+    if found.load.is_frequency:
+        margin = max(0.1 * (found.facts["peak_hz"] - found.facts["min_hz"]), 0.01)
+        for panel in figure.axes:
+            panel.set(ylabel="frequency (Hz)", ylim=(found.facts["min_hz"] - margin, found.facts["peak_hz"] + margin))
+    return figure
+
+
 def plot_load(file: str | os.PathLike[str], **options: Any) -> "Figure":
     """The figure of `fastbms load`. `options` are the keys of `[reference]` that say how to read the file."""
-    from fastbms.figures.loads import load_figure
     from fastbms.figures.style import styled
 
     found = survey(file, options, str)
-    return styled(lambda: load_figure(found.load, found.unit))
+    return styled(lambda: survey_figure(found))

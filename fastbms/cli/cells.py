@@ -21,11 +21,22 @@ _log_options = options(
     click.option("--current-unit", type=click.Choice(["mA", "A"])),
     click.option("--voltage-unit", type=click.Choice(["mV", "V"])),
     click.option("--positive", type=click.Choice(["charge", "discharge"]), help="What a positive current does."),
+    click.option("--where", metavar="COLUMN=VALUE", help="Use only these rows, of a file with several tests."),
     click.option("--date-order", type=click.Choice(["day-first", "month-first"])),
     click.option("--timezone", help="Such as Europe/Berlin."),
     click.option("--sheet", help="The sheet of a workbook."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
 )
+
+
+def _by_file(_context: Any, _option: Any, given: tuple[tuple[Path, str], ...]) -> dict[Path, dict[str, str]]:
+    per_file: dict[Path, dict[str, str]] = {}
+    for file, assignment in given:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise click.BadParameter(f"write {assignment!r} as OPTION=VALUE, such as current-unit=mA")
+        per_file.setdefault(file, {})[name.strip(" -").replace("-", "_")] = value
+    return per_file
 
 
 @command(name="log")
@@ -63,6 +74,15 @@ def show_log(file: Path, as_json: bool, **reading: Any) -> None:
     help="The true SOC at the start: once, or for each log and test.  [default: 1]",
 )
 @click.option("--test", multiple=True, type=Path, help="A log that is not fitted, to report the error on.")
+@click.option(
+    "--for",
+    "per_file",
+    multiple=True,
+    type=(Path, str),
+    metavar="FILE OPTION=VALUE",
+    callback=_by_file,
+    help="One of the options below for one file only, as in --for slow.csv current-unit=mA.",
+)
 @_plot
 @_json
 @_log_options

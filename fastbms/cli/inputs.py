@@ -102,7 +102,7 @@ def _choices(given: tuple[str, ...]) -> list[str] | None:
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
 def load(file: Path, as_json: bool, plot: Path | None, **reading: Any) -> None:
     """Show how a load, such as a meter's export, is read. The flags are keys of a scenario's [reference]."""
-    from fastbms.api.loads import survey
+    from fastbms.api.loads import survey, survey_figure
 
     found = survey(file, reading | {key: _choices(reading[key]) for key in ("column", "where", "subtract")}, flag_name)
     if as_json:
@@ -110,17 +110,17 @@ def load(file: Path, as_json: bool, plot: Path | None, **reading: Any) -> None:
     else:
         rows, start, end, interval, mean, least, peak, peak_at, total, *_ = found.facts.values()
         every, unit = f"{interval / 60:.4g} min" if interval >= 60 else f"{interval:.4g} s", found.unit
+        summed = "" if unit == "Hz" else f", and add up to {total:,.6g} {unit}h"
         click.echo("\n  ".join([str(file), *found.notes]))
         click.echo(
-            f"\n{rows:,} rows run from {start} to {end}, mostly {every} apart, and add up to {total:,.6g} {unit}h.\n"
+            f"\n{rows:,} rows run from {start} to {end}, mostly {every} apart{summed}.\n"
             f"The mean is {mean:.5g} {unit}, the least {least:.5g} and the peak {peak:.5g}, at {peak_at}."
         )
     if plot:
-        from fastbms.figures.loads import load_figure
         from fastbms.figures.style import figure_path, save
 
         path = figure_path(plot, file.stem, "png")
-        save(lambda: load_figure(found.load, found.unit), path)
+        save(lambda: survey_figure(found), path)
         click.echo(f"Wrote {path}", err=as_json)
 
 

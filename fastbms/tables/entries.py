@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?", "missing", "\u2013", "\u2014"}
 _MISSING |= {"unavailable", "unknown", "n/e", "n.a.", "no data", "undefined", "---"}
-_NUMBER = re.compile(r"([+-]?(?:\d[\d.,' \u2019]*?|[.,]\d+))([eE][+-]?\d+)? ?(%|m?V|m?Ah|[kM]?Wh?)?")
+_NUMBER = re.compile(r"([+-]?(?:\d[\d.,' \u2019]*?|[.,]\d+))([eE][+-]?\d+)? ?(%|m?V|m?Ah|[kM]?Wh?|m?Hz)?")
+# Units that only a log's entries may carry. Elsewhere 2A or 1h is more often a label.
+QUANTITY = re.compile(r"([-+.,\d][-+.,\deE' ]*?) ?((?i:[mu\u03bc]?[av]|ms|s|secs?|min|h|hrs?))")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark} '\u2019]\d{{3}})+") for mark in ".,"}
 # German and Dutch, where they differ from English.
 OTHER_MONTHS = ["januar januari", "februar februari", "m\u00e4r m\u00e4rz mrz mrt maart", "", "mai mei", "juni", "juli"]
@@ -17,6 +19,7 @@ _DATE = re.compile(
     rf"\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d{{1,4}}(?:(?:,? +|[T_-]| - )\d{{1,2}}(?:[:.h]\d\d| ?[ap]m){_REST}|T\d\dZ?"
     rf"|(?: [-\u2013] | to |/)\d{{1,4}}\1{_REST})?"
     rf"|\d{{8}}[T_ ]\d\d:?\d\d[\d:]*(?:Z|[+-][\d:]+)?(?:/{_REST})?"
+    r"|\d{3,5}:\d\d:\d\d(?:\.\d+)?"
     rf"|(?:\d{{1,2}}[-/.]\d{{1,2}}\.? +|1 day, )?\d{{1,2}}:\d\d(?::\d\d(?:\.\d+)?)?"
     r"(?: ?[-+a-z*(~\u2013][\d:+\-a-z ()/.]*)?"
     r"|\d\d?/\d\d?|\d\d\.\d\d\."

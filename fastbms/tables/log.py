@@ -6,14 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.errors import InputError
 from fastbms.settings import LogOptions
-from fastbms.tables.log_columns import directions, find_columns, is_header, time_parser, unit_scale
+from fastbms.tables import log_channels, log_clock, log_current
+from fastbms.tables.log_columns import (
+    LogColumns,
+    directions,
+    find_columns,
+    is_header,
+    number_parser,
+    overruled_unit,
+    time_parser,
+)
 from fastbms.tables.long_text import LongTable, Parser
-from fastbms.tables.table import Column
-
-_NEARBY_ROWS = 5  # a row this close to its place was only written late
-_AGREEMENT = 0.6  # that the voltage's answers must reach, from -1 to 1
+from fastbms.tables.table import Column, Table
 
 
 class Log(NamedTuple):
@@ -24,7 +29,7 @@ class Log(NamedTuple):
     current_a: Floats  # positive charges
     voltage_v: Floats  # NaN where there is no reading
     place_of_row: Integers  # for each of the file's rows. One that was left out has the place of the row before it
-    file_time_s: Floats  # each of the file's rows, as it stands there
+    file_time_s: Floats  # of each of the file's rows, in the file's order
     notes: list[str]
 
     @property
@@ -58,114 +63,100 @@ class Log(NamedTuple):
         }
 
 
-def _glitches(time: Floats, voltage: Floats) -> Integers:
-    """Lone rows with a wrong clock: out of order, and either outside the log or unlike the rows at their time."""
-    before, here, after = time[:-2], time[1:-1], time[2:]
-    lone = 1 + np.flatnonzero((before <= after) & ((here < before) | (here > after)))
-    rest = np.delete(np.arange(time.size), lone)
-    if not lone.size or (np.diff(time[rest]) < 0).any():
-        return lone[:0]
-    place = np.searchsorted(time[rest], time[lone])
-    outside, nearby = (place == 0) | (place == rest.size), np.abs(place - np.searchsorted(rest, lone)) <= _NEARBY_ROWS
-    distant = outside & (np.abs(time[lone] - time[lone - 1]) > 100 * np.median(np.diff(time[rest])))
+class _Rows(NamedTuple):
+    """Of one test, in the file's order and in s, A and V."""
 
-    def distance(*rows: Integers) -> Floats:
-        return np.min([np.abs(voltage[lone] - voltage[each]) for each in rows], axis=0)
-
-    there = distance(rest[np.maximum(place - 1, 0)], rest[np.minimum(place, rest.size - 1)])
-    return lone[distant | (~nearby & (distance(lone - 1, lone + 1) < there))]
+    time: Floats
+    current: Floats
+    voltage: Floats
+    direction: Floats | None
+    lines: Integers
 
 
-def _in_order(path: Path, time: Floats, voltage: Floats, lines: Integers, notes: list[str]) -> Integers:
-    """The rows to use. Sorting is right only if it leaves the voltage as smooth as the file's own order."""
-    rows = np.arange(time.size)
-    if (back := np.diff(time) < 0).any() and not (np.diff(time) > 0).any():
-        return rows[::-1]
-    if not back.any():
-        return rows
-    if (wrong := _glitches(time, voltage)).size:
-        notes.append(f"left out {wrong.size:,} rows whose time jumps out of place, the first on line {lines[wrong[0]]}")
-        rows = np.delete(rows, wrong)
-    ordered = rows[np.argsort(time[rows], kind="stable")]
-    if (moved := np.flatnonzero(ordered != rows)).size:
-        rough_before, rough_after = (np.nansum(np.abs(np.diff(voltage[each]))) for each in (rows, ordered))
-        if rough_after > 1.2 * rough_before and np.abs(ordered - rows).max() > _NEARBY_ROWS:
-            raise InputError(
-                f"{path}, line {lines[back.argmax() + 1]}: the time starts again, as a step's own time does. "
-                "Pick the test's time with {time_column}, or split the file"
-            )
-        notes.append(f"{moved.size:,} rows were out of order, and were sorted by time")
-    return ordered
+def _read_rows(table: LongTable, columns: LogColumns, options: LogOptions) -> _Rows:
+    head = table.head
+    measured = {
+        columns.time: time_parser(head, columns.time, options),
+        columns.current: number_parser(head, columns.current, "current", options.current_unit),
+        columns.voltage: number_parser(head, columns.voltage, "voltage", options.voltage_unit),
+    }
+    if counter := columns.counter_electrode:
+        measured[counter] = number_parser(head, counter, "voltage", options.voltage_unit)
+    parsers: dict[Column, Parser | None] = {column: parser for column, (parser, _) in measured.items()}
+    labels = log_channels.label_columns(head, columns, options.where)
+    day = log_clock.day_column(head, columns.time)
+    step = columns.step if log_clock.may_be_step_time(columns.time) else None
+    coded = [column for column in (*labels, day, step, columns.state) if column and column not in measured]
+    codes = {column: log_channels.Codes() for column in coded}
+    *arrays, lines = table.read(parsers | codes)
+    values = dict(zip([*parsers, *codes], arrays, strict=True))
+    for column, (_, scale) in measured.items():
+        values[column] *= scale
+    if counter:
+        values[columns.voltage] -= values[counter]
+
+    # Each row that was skipped among nested records starts a step.
+    steps = lines - np.arange(lines.size) if table.indent else values.get(step) if step else None
+    labelled = {column: (codes[column].texts, values[column]) for column in labels}
+    kept = log_channels.one_test(head, labelled, values[columns.time], values[columns.voltage], options.where)
+    values = {column: each[kept] for column, each in values.items()}
+    time, lines = values[columns.time], lines[kept]
+
+    if day:
+        time = log_clock.on_days(time, codes[day].texts, values[day], options.date_order)
+    time = log_clock.past_midnight(head, time)
+    log_clock.check_seams(head, table.seams, time, lines, joined_on_request=options.sheet is not None)
+    time = log_clock.through_steps(head, columns.time, time, None if steps is None else steps[kept])
+    confirmed = log_clock.check_pace(head, columns.time, time, lines, options.time_unit)
+    head.notes += [] if confirmed else overruled_unit(columns.time, "time", options.time_unit)
+    head.notes += overruled_unit(columns.current, "current", options.current_unit)
+    head.notes += overruled_unit(columns.voltage, "voltage", options.voltage_unit)
+    direction = directions(codes[columns.state].texts)[values[columns.state]] if columns.state in codes else None
+    return _Rows(time, values[columns.current], values[columns.voltage], direction, lines)
 
 
-def _agreement(steps: Floats, rises: Floats) -> float:
-    """Weighted by the size of both, though no stray reading may rule it."""
-    limit = np.quantile(np.abs(rises), 0.75)
-    products = steps * (rises.clip(-limit, limit) if limit else np.sign(rises))
-    return float(products.sum() / (np.abs(products).sum() + 1e-300))
+def _sources(head: Table, columns: LogColumns, where: str | None) -> list[str]:
+    less = f" less {columns.counter_electrode}" if columns.counter_electrode else ""
+    rows = f", in the rows of {where}" if where else ""
+    return [
+        head.description,
+        f"time from {columns.time}, current from {columns.current}, voltage from {columns.voltage}{less}{rows}",
+    ]
 
 
-def _answer(current: Floats, voltage: Floats) -> float:
-    """From +1, if the voltage rises with the current, to -1. By its steps, or if it has none by the voltage's drift."""
-    read = np.isfinite(voltage)
-    current, voltage = current[read], voltage[read]
-    steps, rises = np.diff(current), np.diff(voltage, append=voltage[-1])
-    if (at := np.flatnonzero(np.abs(steps) > 0.1 * np.quantile(np.abs(current[current != 0]), 0.99))).size:
-        late = np.abs(rises[at + 1]).sum() > np.abs(rises[at]).sum()  # some loggers read the voltage a row late
-        answer = _agreement(steps[at], rises[at])
-        return _agreement(steps[at], rises[at + 1]) if late and abs(answer) < _AGREEMENT else answer
-    ends = [np.median(part) for part in np.array_split(voltage, min(voltage.size, 20))]
-    return float(np.sign(np.median(current)) * (ends[-1] - ends[0]) / max(np.ptp(ends), 0.005))
-
-
-def _signed(
-    path: Path, current: Floats, voltage: Floats, state: Floats | None, given: str | None, notes: list[str]
-) -> Floats:
-    """With positive charging."""
-    if not current[np.isfinite(voltage)].any():
-        return current
-    if state is not None and current.min() >= -0.01 * current.max() and (state * current < 0).any():
-        notes.append("the current has no sign, so its direction is taken from the cycler's state")
-        return np.where(state < 0, -np.abs(current), current)
-    answer = _answer(current, voltage)
-    needed = _AGREEMENT if current.min() < -0.01 * current.max() else 0.9  # a current with no sign would partly agree
-    found = "charge" if answer > needed else "discharge" if answer < -needed else None
-    if not (positive := given or found):
-        unsigned = "; if it has no sign at all, add one or a State column" if current.min() >= 0 else ""
-        raise InputError(
-            f"{path}: the voltage does not show which sign of the current charges. "
-            f"Set {{positive}} to charge or discharge{unsigned}"
+def _time_warnings(log: Log, lines: Integers) -> list[str]:
+    elapsed = log.elapsed_s
+    moved = np.abs(log.current_a * elapsed)
+    warnings = []
+    if np.mean(elapsed[1:] == 0) > 0.3:
+        warnings.append(
+            f"warning: {np.sum(elapsed[1:] == 0):,} rows have the time of the row before, so their current is not "
+            "counted. If the times were rounded, export them with more digits"
         )
-    notes.append(f"a positive current {positive}s, " + ("as given" if given else "since the voltage answers it so"))
-    if found and found != positive:
-        notes.append(f"warning: the voltage answers as if a positive current {found}s")
-    return current if positive == "charge" else 0.0 - current
+    elif elapsed[at := moved.argmax()] > 100 * np.median(elapsed) and moved[at] > 0.02 * moved.sum():
+        warnings.append(
+            f"warning: the current on line {lines[at]} is taken to have flowed through the gap of "
+            f"{elapsed[at]:.4g} s before it"
+        )
+    return warnings
 
 
 def read_log(path: Path, options: LogOptions) -> Log:
     """Messages name options in braces, for `option_names` to spell."""
     table = LongTable(path, options.sheet, options.decimal, is_header)
     head, columns = table.head, find_columns(table.head, options)
-    if len({columns.time, columns.current, columns.voltage}) < 3:
-        raise head.error("the time, the current and the voltage must be three different columns")
-    parsers: dict[Column, Parser | None] = {columns.time: time_parser(columns.time, options)}
-    parsers |= {columns.current: None, columns.voltage: None} | ({columns.state: directions} if columns.state else {})
-    time, current, voltage, *state, lines = table.read(parsers)
-    time *= 1 if parsers[columns.time] else unit_scale(head, columns.time, "time", options.time_unit)
-    current *= unit_scale(head, columns.current, "current", options.current_unit)
-    voltage *= unit_scale(head, columns.voltage, "voltage", options.voltage_unit)
-    notes = [
-        head.description,
-        f"time from {columns.time}, current from {columns.current}, voltage from {columns.voltage}",
-    ]
-    notes += head.notes
+    time, current, voltage, direction, lines = _read_rows(table, columns, options)
+    notes = [*_sources(head, columns, options.where), *head.notes]
 
     whole = np.flatnonzero(np.isfinite(time + current))
     if whole.size < time.size:
         notes.append(f"left out {time.size - whole.size:,} rows with no time or no current")
     if np.isfinite(voltage[whole]).sum() < 2 or not np.ptp(time[whole]):
         raise head.error("it needs at least two rows with a current, a voltage and different times")
-    rows = whole[_in_order(path, time[whole], voltage[whole], lines[whole], notes)]
+    rows = whole[log_clock.in_order(path, time[whole], voltage[whole], lines[whole], notes)]
+    current[rows] = log_current.unwrapped(current[rows], voltage[rows], notes)
+    rows = rows[log_current.believed(current[rows], voltage[rows], lines[rows], notes)]
+    notes += log_current.wrap_warning(current[rows])
     repeated = np.append(
         False, (np.diff(time[rows]) == 0) & (np.diff(current[rows]) == 0) & (np.diff(voltage[rows]) == 0)
     )
@@ -175,12 +166,8 @@ def read_log(path: Path, options: LogOptions) -> Log:
     places[rows] = np.cumsum(~repeated) - 1
     places = places[np.maximum.accumulate(np.where(places < 0, 0, np.arange(time.size)))].clip(0)
     rows = rows[~repeated]
-    signed = _signed(path, current[rows], voltage[rows], state[0][rows] if state else None, options.positive, notes)
+    state = None if direction is None else direction[rows]
+    signed = log_current.signed(path, current[rows], voltage[rows], state, options.positive, notes)
     log = Log(path, time[rows], signed, voltage[rows], places, time, notes)
-    moved = np.abs(signed * log.elapsed_s)
-    if log.elapsed_s[at := moved.argmax()] > 100 * np.median(log.elapsed_s) and moved[at] > 0.02 * moved.sum():
-        notes.append(
-            f"warning: the current on line {lines[rows[at]]} is taken to have flowed through the gap of "
-            f"{log.elapsed_s[at]:.4g} s before it"
-        )
+    notes += _time_warnings(log, lines[rows])
     return log

@@ -6,6 +6,7 @@ take (an empty entry, a repeated header, a stray word) goes through the table re
 
 import contextlib
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from fastbms.arrays import Integers
 from fastbms.errors import InputError
-from fastbms.tables.entries import clean
-from fastbms.tables.rows import is_workbook, split_lines, text_rows
-from fastbms.tables.table import Column, Table, read_table, table_of
+from fastbms.tables.entries import clean, is_value
+from fastbms.tables.rows import Rows, is_workbook, refuse_other_formats, split_lines, text_rows
+from fastbms.tables.sheets import continued_sheets
+from fastbms.tables.table import Column, Table, table_of
 from fastbms.tables.text import decode
 
 HEAD_LINES = 3000
@@ -34,6 +37,7 @@ def _lines_of(path: Path) -> Iterator[tuple[Iterator[str], str]]:
     try:
         with path.open("rb") as file:
             start = file.read(_SNIFFED_BYTES)
+        refuse_other_formats(start, path)
         whole = len(start) < _SNIFFED_BYTES
         encoding = decode(start if whole else start[: start.rfind(b"\n") // 4 * 4], path, stray_nul=True)[1]
         with path.open(encoding=encoding, errors="replace") as text:
@@ -44,30 +48,69 @@ def _lines_of(path: Path) -> Iterator[tuple[Iterator[str], str]]:
         raise InputError(f"{path}: cannot read it: {getattr(error, 'strerror', error)}") from None
 
 
+def _indent(line: str) -> int:
+    """How many empty cells it starts with."""
+    return len(re.findall(r"[\t;,|]", line[: len(line) - len(line.lstrip('\t;,|" '))]))
+
+
+def _find_header(lines: list[str], is_header: Callable[[str], bool]) -> tuple[int, int]:
+    """Its place, and the indent of its rows if they are nested in others, whose headers stand above it."""
+    first = next((at for at, line in enumerate(lines) if is_header(line)), 0)
+    for at in range(first + 1, min(first + 3, len(lines))):
+        if _indent(lines[at]) > _indent(lines[first]) and is_header(lines[at]):
+            first = at
+    if not first or not (indent := _indent(lines[first])):
+        return first, 0
+    outer = [cell for cell in map(clean, re.split(r"[\t;,|]", lines[first - 1])) if cell]
+    is_outer_header = len(outer) > 1 and not any(map(is_value, outer)) and _indent(lines[first - 1]) < indent
+    has_inner_rows = any(_indent(line) == indent for line in lines[first + 1 : first + 6])
+    return first, indent if is_outer_header and has_inner_rows else 0
+
+
 class LongTable:
-    """`head` holds the first rows. Lines above the first that `is_header` accepts are settings, and are passed over."""
+    """`head` holds the first rows. Lines above the first that `is_header` accepts are settings, and are passed over.
+
+    Where records are nested in the rows of cycles and steps, `indent` is above zero and only the records are read.
+    `seams` holds the first line of each sheet that continues another.
+    """
 
     def __init__(self, path: Path, sheet: str | None, decimal: str | None, is_header: Callable[[str], bool]) -> None:
         self._skipped = 0
+        self.indent = 0
+        self.seams: dict[int, str] = {}
         if is_workbook(path):
-            self.head = read_table(path, sheet, decimal)
-            return
+            content = self._workbook(path, sheet, is_header)
+        else:
+            content = self._text(path, decimal, is_header)
+        self.head = table_of(content, path, decimal)
+        if self.indent:
+            self.head.description += ", without the rows of cycles and steps"
+
+    def _workbook(self, path: Path, sheet: str | None, is_header: Callable[[str], bool]) -> Rows:
+        content, self.seams = continued_sheets(path, sheet, is_header)
+        first, self.indent = _find_header(["\t".join(row.cells) for row in content.rows[:HEAD_LINES]], is_header)
+        return content._replace(rows=[row for row in content.rows[first:] if not any(row.cells[: self.indent])])
+
+    def _text(self, path: Path, decimal: str | None, is_header: Callable[[str], bool]) -> Rows:
         with _lines_of(path) as (text, encoding):
             lines = [line.rstrip("\n").strip("\ufeff\x00\x1a") for line in itertools.islice(text, HEAD_LINES)]
             self._skipped = HEAD_LINES if next(text, None) else 0
-        if first := next((number for number, line in enumerate(lines) if is_header(line)), 0):
-            lines[:first] = [line if line.lower().startswith("sep=") else "" for line in lines[:first]]
+        first, self.indent = _find_header(lines, is_header)
+        lines = [
+            line if line.lower().startswith("sep=") or (at >= first and _indent(line) >= self.indent) else ""
+            for at, line in enumerate(lines)
+        ]
         lines[first : first + 1] = [line.removeprefix("~") for line in lines[first : first + 1]]  # BaSyTec's
-        self.head = table_of(text_rows(lines or [""], encoding, decimal, path), path, decimal)
+        return text_rows(lines or [""], encoding, decimal, path)
 
-    def _slowly(self, lines: list[str], first: int, columns: Sequence[Column]) -> Table:
+    def _slowly(self, lines: list[str], numbers: Integers, columns: Sequence[Column]) -> Table:
         """Rows that repeat the header or hold nothing are left out."""
         head, kept, texts = self.head, [], [list[str]() for _ in columns]
         for number, row in split_lines([line.rstrip("\n\x00\x1a") for line in lines], head.separator):
             entries = [clean(row[column.number - 1]) if column.number <= len(row) else "" for column in columns]
             is_header = all(entry and entry in column.name for entry, column in zip(entries, columns, strict=True))
             if any(entries) and not is_header and not row[0].lstrip().startswith("#"):
-                kept.append(first + number)
+                kept.append(numbers[number - 1])
                 for column_texts, entry in zip(texts, entries, strict=True):
                     column_texts.append(entry)
         return replace(
@@ -76,26 +119,28 @@ class LongTable:
             lines=np.array(kept, np.int64),
         )
 
-    def _quickly(self, lines: list[str], first: int, parsers: dict[Column, Parser | None]) -> list[Any]:
+    def _quickly(self, lines: list[str], numbers: Integers, parsers: dict[Column, Parser | None]) -> list[Any]:
         head, plain = self.head, [column for column, parser in parsers.items() if parser is None]
         options: Any = {"delimiter": head.separator.strip(" ") or None, "comments": None, "quotechar": '"', "ndmin": 2}
         with warnings.catch_warnings(action="error"):
             pointed = (
                 [line.replace(",", ".") for line in lines] if head.decimal == "," and head.separator != "," else lines
             )
-            values = np.loadtxt(pointed, usecols=[column.number - 1 for column in plain], **options)
+            used = [column.number - 1 for column in plain]
+            values = np.loadtxt(pointed, usecols=used, **options) if plain else np.empty((len(lines), 0))
             if len(values) != len(lines) or np.isinf(values).any():
                 raise ValueError("it has empty lines or infinities")
             found = dict(zip(plain, values.T, strict=True))
-            numbers = range(first + 1, first + 1 + len(lines))
             for column, parser in parsers.items():
                 if parser:
                     texts = np.loadtxt(lines, object, usecols=column.number - 1, **options)[:, 0]
+                    if len(texts) != len(lines):
+                        raise ValueError("it has empty lines")
                     found[column] = parser(
-                        replace(head, lines=np.array(numbers)),
+                        replace(head, lines=numbers),
                         Column(column.number, column.name, [text.strip() for text in texts]),
                     )
-        return [*map(found.get, parsers), np.arange(numbers.start, numbers.stop)]
+        return [*map(found.get, parsers), numbers]
 
     def read(self, parsers: dict[Column, Parser | None]) -> list[Any]:
         """An array for each column, and then each row's line. Without a parser a column holds numbers."""
@@ -109,15 +154,19 @@ class LongTable:
 
         parts, first = [parsed(self.head, list(parsers))], self._skipped
         if first:
-            marks = {self.head.decimal_mark(column) for column, parser in parsers.items() if parser is None}
+            marks = {self.head.decimal_mark(column) for column, parser in parsers.items() if not parser or column.unit}
             self.head.decimal = "," if "," in marks else "."
             with _lines_of(self.head.path) as (text, _):
                 rest = itertools.islice(text, first, None)
                 while lines := list(itertools.islice(rest, _CHUNK_LINES)):
-                    try:
-                        parts.append(self._quickly(lines, first, parsers))
-                    except (ValueError, Warning):
-                        table = self._slowly(lines, first, list(parsers))
-                        parts += [parsed(table, table.columns)] if table.lines.size else []
+                    numbers = first + 1 + np.arange(len(lines))
                     first += len(lines)
+                    if self.indent:
+                        inner = [_indent(line) >= self.indent for line in lines]
+                        lines, numbers = list(itertools.compress(lines, inner)), numbers[inner]
+                    try:
+                        parts.append(self._quickly(lines, numbers, parsers))
+                    except (ValueError, Warning):
+                        table = self._slowly(lines, numbers, list(parsers))
+                        parts += [parsed(table, table.columns)] if table.lines.size else []
         return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]

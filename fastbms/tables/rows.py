@@ -17,7 +17,7 @@ import numpy as np
 
 from fastbms.arrays import Integers
 from fastbms.errors import InputError
-from fastbms.tables.entries import clean, is_value
+from fastbms.tables.entries import QUANTITY, clean, is_value
 from fastbms.tables.text import decode, read_bytes
 
 LIMIT_MB, _LIMIT_UNPACKED_MB = 400, 500
@@ -26,8 +26,11 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|NV|DIV|VALUE|REF|NUM|NAME)+|//|%(?=[ \w]))\s*")
 _RULE = re.compile(r"(?:[-=_*~+:#\u2500-\u257f]{3,}|[-+=:| ]*)")
 _HEAD_LINES, _TAIL_LINES, _CHUNK_LINES = 3000, 300, 30_000
+_NEM = "an Australian NEM12 or NEM13 meter data file"
 _OTHER_FORMATS = {
-    rb"(?i)\W*100,NEM1[23]": "an Australian NEM12 or NEM13 meter data file",
+    rb"(?i)\W*100\W+NEM1[23]": _NEM,
+    rb"(?:.*\n)*?\W*200\W+\w{10}\W.*\n\W*300\W+20\d{6}\W": _NEM,  # a meter's record, and then a day's
+    rb"(?:.*\n)*?\W*300\W+20\d{6}(?:[,;][\d.]+){48,}[,;][AEFNSV]\d*\W": _NEM,
     rb"(?s)\W*<\?xml.*espi": "Green Button XML",
     rb"(?i)\W*<(\?xml|!doctype|html|table)": "XML or HTML",
     rb"\W{0,3}\s*(\[\s*)?\{\s*\"": "JSON",
@@ -93,11 +96,10 @@ def _score(lines: list[str], separator: str) -> float:
     for _, cells in split_lines(lines, separator):
         filled = [cell for cell in map(clean, cells) if cell]
         if len(cells) > 1 and filled:
-            values = sum(map(is_value, filled))
+            words = [cell for cell in filled if not is_value(cell) and not QUANTITY.fullmatch(cell)]
+            values = len(filled) - len(words)
             # A word is fine, but a cell that still holds a separator was cut in the wrong place.
-            uncut = sum(
-                not is_value(cell) and re.search(r"\d\s*[;\t|,]|[;\t|,]\s*\d", cell) is not None for cell in filled
-            )
+            uncut = sum(re.search(r"\d\s*[;\t|,]|[;\t|,]\s*\d", cell) is not None for cell in words)
             score += (min(values, 1) + (values > 1 or len(filled) == 1)) / (1 + 2 * uncut)
     return score
 
@@ -184,21 +186,45 @@ def _cut(lines: list[str], encoding: str, decimal: str | None) -> Rows:
     return Rows([row for row in rows if not _is_empty(row.cells)], separator, f"{encoding} text, {layout}", bulk)
 
 
-def _cell_text(value: Any) -> str:
+def _since_zero(value: Any) -> datetime.timedelta | None:
     if isinstance(value, datetime.time):
-        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
-    if isinstance(value, datetime.timedelta):  # as [h]:mm gives it
-        seconds = round(value.total_seconds())
-        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
-    if isinstance(value, datetime.datetime):  # a workbook's times are floats, a hair off the second
-        return (value + datetime.timedelta(milliseconds=500)).isoformat(" ", "seconds")
+        value = datetime.datetime.combine(datetime.date.min, value)
+    if isinstance(value, datetime.datetime):
+        return value - datetime.datetime.min
+    return value if isinstance(value, datetime.timedelta) else None
+
+
+def _has_close_times(values: list[Any]) -> bool:
+    """Whether any row follows another so soon that parts of a second matter."""
+    pairs = (map(_since_zero, pair) for rows in itertools.pairwise(values) for pair in zip(*rows, strict=False))
+    return any(0 < abs((b - a).total_seconds()) < 50 for a, b in pairs if a is not None and b is not None)
+
+
+def _cell_text(value: Any, close_times: bool) -> str:
+    """A workbook's times are floats, a hair off. They are rounded to seconds, or if they lie close to milliseconds."""
+    if (time := _since_zero(value)) is not None:
+        seconds, thousandths = divmod(round(1000 * round(time.total_seconds(), 3 * close_times)), 1000)
+        fraction = f".{thousandths:03}" if thousandths else ""
+        if isinstance(value, datetime.datetime):
+            return f"{datetime.datetime.min + datetime.timedelta(seconds=seconds)}{fraction}"
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"  # as [h]:mm gives it
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else f"{value:.17e}"  # never like 1.234
     return "" if value is None else clean(str(value))
 
 
-def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
-    """The stored values of the named sheet, or of the only one that holds a table."""
+def _sheet_rows(values: list[Any]) -> list[Row]:
+    close = _has_close_times(values)
+    texts = ([_cell_text(value, close) for value in row] for row in values)
+    return [
+        Row(number, cells, bool(_COMMENT.match(cells[0])))
+        for number, cells in enumerate(texts, 1)
+        if not _is_empty(cells)
+    ]
+
+
+def sheets_of(content: bytes, path: Path, sheet: str | None) -> dict[str, list[Row]]:
+    """The stored values of the sheets that are not empty. `sheet` is one's name, or else a part of several names."""
     import openpyxl
 
     try:
@@ -212,18 +238,18 @@ def _workbook_rows(content: bytes, path: Path, sheet: str | None) -> Rows:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = {}
             for page in book.worksheets:
-                if sheet in (None, page.title):
+                if sheet == page.title or (sheet not in book.sheetnames and (sheet or "") in page.title):
                     page.reset_dimensions()
-                    texts = ([_cell_text(value) for value in values] for values in page.iter_rows(values_only=True))
-                    sheets[page.title] = [
-                        Row(number, cells, bool(_COMMENT.match(cells[0])))
-                        for number, cells in enumerate(texts, 1)
-                        if not _is_empty(cells)
-                    ]
+                    sheets[page.title] = _sheet_rows(list(page.iter_rows(values_only=True)))
     except Exception as error:  # openpyxl passes on whatever its XML and zip parsers raise
         raise InputError(f"{path}: cannot open it as an .xlsx workbook ({error}); save it as .xlsx or CSV") from None
     if sheet is not None and not sheets:
         raise InputError(f"{path}: no sheet {sheet!r}; it has {', '.join(map(repr, book.sheetnames))}")
+    return {name: rows for name, rows in sheets.items() if rows}
+
+
+def only_sheet(sheets: dict[str, list[Row]], path: Path) -> Rows:
+    """The only one that holds a table."""
     tables = [name for name, rows in sheets.items() if sum(any(map(is_value, row.cells)) for row in rows[:200]) >= 3]
     if len(tables) > 1:
         raise InputError(f"{path}: several sheets hold tables: {', '.join(map(repr, tables))}. Pick one with {{sheet}}")
@@ -242,15 +268,19 @@ def no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
-    content = read_bytes(path, LIMIT_MB)
+def refuse_other_formats(content: bytes, path: Path) -> None:
     for start, name in _OTHER_FORMATS.items():
-        if re.match(start, content[:2000]):
+        if re.match(start, content[:4000]):
             raise InputError(f"{path}: this is {name}, which fastbms does not read. Export or convert it to CSV")
-    if content.startswith(_XLSX_START):
-        return _workbook_rows(content, path, sheet)
     if content.startswith(_XLS_START):
         raise InputError(f"{path}: this is an old .xls or a protected workbook; save it as .xlsx or CSV")
+
+
+def read_rows(path: Path, sheet: str | None, decimal: str | None) -> Rows:
+    content = read_bytes(path, LIMIT_MB)
+    refuse_other_formats(content, path)
+    if content.startswith(_XLSX_START):
+        return only_sheet(sheets_of(content, path, sheet), path)
     text, encoding = decode(content, path)
     lines = text.split("\n")
     del content, text

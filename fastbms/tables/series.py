@@ -121,6 +121,8 @@ def _logs_changes(table: Table, seconds: Floats, values: Floats) -> bool:
 
 
 def _kind(table: Table, readings: Readings, seconds: Floats, wall: Floats, values: Floats) -> str:
+    if readings.unit == "Hz":
+        return "intervals"
     column, known = readings.column, np.isfinite(values)
     stated_energy = any(unit.endswith("h") for unit in units_in(column.name)) or column.matches(registers.NAMED)
     if readings.unit.endswith("h"):

@@ -64,7 +64,7 @@ def select(table: Table, conditions: list[str], option: str, rows: Integers, mom
 
 
 def _is_export(label: str) -> bool:
-    return Column(0, label, []).matches(rf"{EXPORT}|\bgen|produc")
+    return Column(0, label, []).matches(rf"{EXPORT}|\bgen|produc|received")
 
 
 def _stacking(
@@ -86,6 +86,10 @@ def _stacking(
         apart = any(map(_is_export, labels)) or not (regular or column.matches("type|kind"))
         if (shared and left < 0.8 * repeats) or (column.matches(_SERIES) and switches > 2 * len(labels) and apart):
             yield left, column, labels
+
+
+def is_stacked(table: Table, taken: list[Column], rows: Integers, moments: Floats) -> bool:
+    return any(_stacking(table, taken, rows, moments[rows]))
 
 
 def refuse_stacked(table: Table, taken: list[Column], rows: Integers, moments: Floats, narrowed: bool) -> None:

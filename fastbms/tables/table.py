@@ -19,6 +19,8 @@ from fastbms.errors import InputError
 from fastbms.tables import entries
 from fastbms.tables.rows import Bulk, Row, Rows, read_rows
 
+ZONE_NAME = r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)(?:/[A-Z][\w-]+)+"
+
 
 def with_option_names(text: str, names: Iterable[str], spell: Callable[[str], str]) -> str:
     return re.sub(rf"\{{({'|'.join(names)})\}}", lambda match: spell(match[1]), text)
@@ -224,7 +226,12 @@ def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[lis
     if not rows:
         return [""] * width, None
     unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kKMG]?W[hH]?|\W?[CKF]|degC|s|h|min|m?A|percent|[Vv]olts?|"
-    only_units = all(re.fullmatch(unit, cell_at(rows[-1], index)) for index in value_columns)
+    unit += rf"|{ZONE_NAME}.*|(?i:[dmytj]{{2,4}}[-/.][dmytj]{{2}}[-/.].*)"  # what stands for a unit under a time
+    words = [cell_at(rows[-1], index) for index in value_columns]
+    units = [text for text in rows[-1].cells if text and re.fullmatch(unit, text)]
+    only_units = all(re.fullmatch(unit, text) for text in words) or (
+        len(set(units)) < len(units) >= _filled_width(rows[-1]) - 1  # the same unit twice cannot be the names
+    )
     used = rows[-2:] if only_units else rows[-1:]
     below = [row for row in above if row.line > rows[-1].line and not row.comment]
     used += [row for row in below[:1] if all(re.fullmatch(unit, text) for text in row.cells)]  # under only some columns

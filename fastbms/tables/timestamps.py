@@ -12,12 +12,16 @@ from fastbms.settings import FileReference
 from fastbms.tables import stamps
 from fastbms.tables.periods import numbered_times
 from fastbms.tables.stamps import DAY, Written
-from fastbms.tables.table import Column, Table
+from fastbms.tables.table import ZONE_NAME, Column, Table
 from fastbms.tables.time_columns import END, START, When, holds_compact_dates, is_clock
 from fastbms.tables.zones import Clock, local_offsets, offset_of, zone_in_header
 
 _ELAPSED = {r"\b(h|hr|hrs|hours?)\b": 3600.0, r"\b(min|minutes?)\b": 60.0, r"\b(s|sec|seconds?)\b": 1.0}
 _ORDERS = ("month-first", "day-first")
+_STATED_ORDERS = {  # as in dd.MM.yyyy, TT.MM.JJJJ or jj/mm/aaaa
+    "day-first": r"\b(dd?|tt|jj|gg) mm? (y+|j+|a+)\b",
+    "month-first": r"\bmm? (dd?|tt|jj|gg) (y+|j+|a+)\b",
+}
 _SPREADSHEET_EPOCH = 25_569  # 1970, in a spreadsheet's days
 
 
@@ -43,6 +47,8 @@ class Times(NamedTuple):
 
 def _zone(table: Table, when: When, options: FileReference) -> tzinfo | None:
     name = options.timezone or zone_in_header(f"{when.words} {Column(0, when.main[0].texts[0], []).words}")
+    if not name and (named := re.search(ZONE_NAME, when.main[0].name)) and named[0] in zoneinfo.available_timezones():
+        name = named[0]
     if name and not options.timezone:
         table.notes.append(f"by its own words, the times follow the clock changes of {name}")
     try:
@@ -70,6 +76,8 @@ def _date_order(table: Table, when: When, options: FileReference) -> str | None:
     # One impossible date may be a slip, so it decides only if the rest agree.
     if np.ptp(unread) > 1 or (np.ptp(unread) and spans[fewer] <= 2 * max(spans[1 - fewer], 31 * DAY)):
         return _ORDERS[fewer]
+    if stated := next((order for order, form in _STATED_ORDERS.items() if columns[0].matches(form)), None):
+        return stated
     if max(spans) <= 2 * min(spans):
         doubtful = dates[int(np.argmax(both[0] != both[1]))]
         row = next((row for row, text in enumerate(columns[0].texts) if doubtful in text), 0)
