@@ -9,7 +9,7 @@ from fastbms.tables.stamps import distinct
 from fastbms.tables.table import Column, Table, listed
 
 _USE = r"load|demand|consum|usage|verbrauch|verbruik|consomm|\blast\b"
-_HOME = r"^(home|house|household|haus|haushalt)( (power|energy))?( [km]?wh?)?$"
+_HOME = r"^(home|house|household|haus|haushalt)( (power|energy|[km]|[km]?wh?))*$"
 _LOAD = rf"{_USE}|{_HOME}|power|leistung|import"
 EXPORT = r"export|inject|einspeis|eingespeist|teruglev|feed ?in|\breturn"
 _SOLAR = r"\bpv\b|solar|\bgen|erzeug"

@@ -99,7 +99,8 @@ def _read_rows(table: LongTable, columns: LogColumns, options: LogOptions) -> _R
     steps = lines - np.arange(lines.size) if table.indent else values.get(step) if step else None
     labelled = {column: (codes[column].texts, values[column]) for column in labels}
     kept = log_channels.one_test(head, labelled, values[columns.time], values[columns.voltage], options.where)
-    values = {column: each[kept] for column, each in values.items()}
+    if kept.size < lines.size:
+        values = {column: each[kept] for column, each in values.items()}
     time, lines = values[columns.time], lines[kept]
 
     if day:

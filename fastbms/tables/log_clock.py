@@ -8,14 +8,13 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.errors import InputError
 from fastbms.tables import stamps
-from fastbms.tables.log_columns import is_step_time
+from fastbms.tables.log_columns import SPREADSHEET_DAYS, is_step_time
 from fastbms.tables.stamps import DAY
 from fastbms.tables.table import Column, Table
 from fastbms.tables.time_columns import is_clock
 
 _NEARBY_ROWS = 5  # a row this close to its place was only written late
 _TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_SPREADSHEET_DAYS = (36_000, 73_000)  # the years 1998 to 2099
 
 
 def day_column(table: Table, time: Column) -> Column | None:
@@ -99,12 +98,12 @@ def through_steps(table: Table, column: Column, time: Floats, steps: Integers | 
 
 def _wall_seconds(table: Table, column: Column) -> Floats | None:
     """Its time of day if it holds dates with a clock, which needs no order of day and month."""
-    if column.holds_dates and all(re.search(r"\d:\d\d:\d\d|\d{4}.* \d?\d:\d\d", text) for text in column.sample[:5]):
+    if column.holds_dates and all(re.search(r"\d:\d\d:\d\d|\d.*[ T]\d?\d:\d\d", text) for text in column.sample[:5]):
         return stamps.read_written(column.texts).clock
     if column.holds_numbers and column.matches(r"date|datum|stamp|unix|epoch"):
         values = table.readings(column, comma_is_decimal=True)[0]
         typical = np.nanmedian(values)
-        if _SPREADSHEET_DAYS[0] < typical < _SPREADSHEET_DAYS[1]:
+        if SPREADSHEET_DAYS[0] < typical < SPREADSHEET_DAYS[1]:
             return DAY * values
         return values if 1e9 < typical < 5e9 else None
     return None
@@ -130,8 +129,9 @@ def check_pace(table: Table, column: Column, time: Floats, lines: Integers, give
             table.note(f"warning: in {given}, {problem}")
             return False
         written = np.nanmedian(np.diff(table.readings(column, True)[0][in_head][ticks]) / np.diff(wall[in_head][ticks]))
-        unit = next((name for name, scale in _TIME_UNITS.items() if 0.5 < written * scale < 2), "the right unit")
-        raise table.error(f"{problem}. Set {{time_unit}} to {unit}, or pick the dates with {{time_column}}")
+        fitting = [f"Set {{time_unit}} to {name}" for name, scale in _TIME_UNITS.items() if 0.5 < written * scale < 2]
+        advice = f"{fitting[0]}, or pick" if fitting else "Pick"
+        raise table.error(f"{problem}. {advice} the dates with {{time_column}}")
     return False
 
 

@@ -9,7 +9,7 @@ from fastbms.arrays import Floats
 from fastbms.settings import FileReference, LogOptions
 from fastbms.tables.entries import QUANTITY
 from fastbms.tables.long_text import Parser
-from fastbms.tables.stamps import distinct
+from fastbms.tables.stamps import DAY, distinct
 from fastbms.tables.table import Column, Table, listed
 from fastbms.tables.time_columns import When
 from fastbms.tables.timestamps import every_time
@@ -45,6 +45,7 @@ _UNITS = {
 _DURATION = re.compile(
     r"(?:(?:1900-01-(?=\d\d ))?(\d+)(?: ?d|(?<=-\d\d)) +)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)(?::(\d{3}))?"
 )
+SPREADSHEET_DAYS = (36_000, 73_000)  # the years 1998 to 2099
 OVERRULED = "although the file says otherwise"
 
 
@@ -116,6 +117,8 @@ def _unit_scale(table: Table, column: Column, what: str, given: str | None) -> f
         what == "time" and 1e9 < typical < 5e9
     ):
         return 1.0
+    if what == "time" and column.matches("dat[eu]|stamp") and SPREADSHEET_DAYS[0] < typical < SPREADSHEET_DAYS[1]:
+        return DAY
     if what == "voltage" and (typical < 10 or 1500 < typical < 5000):
         return 1.0 if typical < 10 else 1e-3
     choices = {"time": "ms, s, min or h", "current": "mA or A", "voltage": "mV or V"}[what]

@@ -61,10 +61,11 @@ def _find_header(lines: list[str], is_header: Callable[[str], bool]) -> tuple[in
             first = at
     if not first or not (indent := _indent(lines[first])):
         return first, 0
-    outer = [cell for cell in map(clean, re.split(r"[\t;,|]", lines[first - 1])) if cell]
-    is_outer_header = len(outer) > 1 and not any(map(is_value, outer)) and _indent(lines[first - 1]) < indent
+    above = [line for line in lines[max(first - 5, 0) : first] if _indent(line) < indent]
+    names = ([cell for cell in map(clean, re.split(r"[\t;,|]", line)) if cell] for line in above)
+    has_outer_header = any(len(cells) > 1 and not any(map(is_value, cells)) for cells in names)
     has_inner_rows = any(_indent(line) == indent for line in lines[first + 1 : first + 6])
-    return first, indent if is_outer_header and has_inner_rows else 0
+    return first, indent if has_outer_header and has_inner_rows else 0
 
 
 class LongTable:

@@ -225,7 +225,7 @@ def _header(above: list[Row], value_columns: list[int], width: int) -> tuple[lis
     rows = [row for row in rows if not row.comment] or rows
     if not rows:
         return [""] * width, None
-    unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kKMG]?W[hH]?|\W?[CKF]|degC|s|h|min|m?A|percent|[Vv]olts?|"
+    unit = r"[\[(].*[\])]|%|-|1|m?V|m?Ah|[kKMG]?W[hH]?|\W?[CKF]|degC|m?s|sec|h|min|m?A|[av]|percent|[Vv]olts?|"
     unit += rf"|{ZONE_NAME}.*|(?i:[dmytj]{{2,4}}[-/.][dmytj]{{2}}[-/.].*)"  # what stands for a unit under a time
     words = [cell_at(rows[-1], index) for index in value_columns]
     units = [text for text in rows[-1].cells if text and re.fullmatch(unit, text)]

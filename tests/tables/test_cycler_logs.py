@@ -30,6 +30,7 @@ def lines(form, current=CURRENT, voltage=VOLTAGE):
         step, own = row // STEP_ROWS + 1, 2 * (row % STEP_ROWS + 1)
         derived = {"ms": 1e3 * t, "hours": t / 3600, "ma": 1e3 * i, "we": v + 0.1, "unix": 1.7e9 + t}
         derived |= {"own": clock(own), "total": clock(t), "ranged": f"{1e3 * i:.0f} mA" if abs(i) < 1 else f"{i}A"}
+        derived["days"] = 46_083.9 + t / 86_400
         yield form.format(t=t, i=i, v=v, d=START + timedelta(seconds=t), n=step, s=own, **derived)
 
 
@@ -70,6 +71,8 @@ SHAPES = {
     "date and clock": text("Datum;Uhrzeit;Spannung [V];Strom [A]", "{d:%d.%m.%Y};{d:%T};{v};{i}"),
     "date and elapsed time": text("Date,Time,I (A),U (V)", "{d:%F},{total},{i},{v}"),
     "dates that agree": text("Date Time,Test Time (s),I (A),U (V)", "{d:%m/%d/%Y %T},{t},{i},{v}"),
+    "a spreadsheet's days": text("Date Time,I (A),U (V)", "{days:.10f},{i},{v}"),
+    "a row of units": text("time,current,voltage\nms,a,v", "{ms},{i},{v}"),
     "step time": text("Step_Index,Step_Time(s),Current(A),Voltage(V)", "{n},{s},{i},{v}"),
     "step time alone": text("U (V);I (A);Schrittzeit (s)", "{v};{i};{s}"),
     "step time called time": text("Step,Time,Current(A),Voltage(V)", "{n},{own},{i},{v}"),
@@ -103,7 +106,7 @@ TWO_TESTS = "time_s,current_a,voltage_v,{}", "{t},{i},{v},A", "{t},0.25,3.1,B"
 @pytest.mark.parametrize(
     ("content", "said", "options"),
     [
-        (text("Date,Time (s),I (A),U (V)", "{d},{ms},{i},{v}"), "time_unit to ms", {"time_unit": "ms"}),
+        (text("Date,Time (s),I (A),U (V)", "{d:%FT%R},{ms},{i},{v}"), "time_unit to ms", {"time_unit": "ms"}),
         (text("Unix,Time (s),I (A),U (V)", "{unix},{hours},{i},{v}"), "time_unit to h", {"time_unit": "h"}),
         (interleaved(TWO_TESTS[0].format("Channel"), *TWO_TESTS[1:]), "'Channel=A'", {"where": "Channel=A"}),
         (interleaved(TWO_TESTS[0].format("Platz"), *TWO_TESTS[1:]), "'Platz=A'", {"where": "platz=a"}),
