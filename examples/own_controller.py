@@ -8,6 +8,8 @@ import fastbms
 class Proportional:
     """Moves every cell part of the way to an equal share of the next target."""
 
+    version = 1  # raise it after a change, so that no stored trial is reused
+
     def __init__(self, model: fastbms.Model, trials: int) -> None:
         self.model = model
 

@@ -21,6 +21,8 @@ def correct(
 class SecantFilter:
     """A Kalman filter that takes the curve's slope across the belief, not at its mean."""
 
+    version = 1  # raise it after a change to `correct`, so that no stored trial is reused
+
     def __init__(self, model: fastbms.Model, trials: int) -> None:
         self.model = model
         self.mean = np.tile(model.initial_soc, (trials, 1))

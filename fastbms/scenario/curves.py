@@ -22,6 +22,11 @@ def _letters(name: str) -> str:
 _BY_LETTERS = {_letters(name): name for name in CHEMISTRIES}
 
 
+def built_in_name(ocv: object) -> str | None:
+    """However it is spelt."""
+    return _BY_LETTERS.get(_letters(ocv)) if isinstance(ocv, str) else None
+
+
 def read_curve(
     ocv: str | list[float] | dict[str, list[float]],
     options: OcvOptions,
@@ -40,7 +45,7 @@ def read_curve(
     from fastbms.tables.table import option_names
 
     path = user_path(ocv, folder)
-    if not path.suffix and not path.is_file() and (name := _BY_LETTERS.get(_letters(ocv))):
+    if not path.suffix and not path.is_file() and (name := built_in_name(ocv)):
         return built_in_curve(name), None
     if not path.suffix and not path.exists():
         raise InputError(f"{ocv!r} is neither a file nor a built-in curve ({', '.join(CHEMISTRIES)})")
