@@ -14,9 +14,7 @@ def _keys_in(written: str, folder: Path) -> dict[str, Any]:
     keys = read_toml(user_path(written, folder))
     if "cells" in keys or "cell" in keys:
         raise InputError(f"{written}: a cell file holds one group's keys at its top level, as `fastbms fit` writes it")
-    if (
-        isinstance(keys.get("ocv"), str) and keys["ocv"].strip().lower() not in CHEMISTRIES
-    ):  # a table beside the cell file
+    if isinstance(keys.get("ocv"), str) and not built_in_name(keys["ocv"]):  # a table beside the cell file
         keys["ocv"] = str(user_path(keys["ocv"], user_path(written, Path()).parent))
     try:
         validate({"cells": [{"ocv": "nmc"} | keys]})
