@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from fastbms.api.cells import estimate, fit
     from fastbms.api.loads import plot_load
     from fastbms.api.reading import compare, plot, plot_ocv, summary
-    from fastbms.api.running import run, sweep, tune
+    from fastbms.api.running import run, stress, sweep, tune
     from fastbms.live import LivePack, Step
     from fastbms.plugins.mpc import Mpc
-    from fastbms.protocols import Controller, Estimator, Model
+    from fastbms.protocols import Controller, Estimator, Model, Plant
     from fastbms.results.result import Result, load_result
     from fastbms.results.statistics import Comparison, Estimate
     from fastbms.scenario.loading import load_scenario
@@ -32,6 +32,7 @@ __all__ = [
     "LivePack",
     "Model",
     "Mpc",
+    "Plant",
     "Result",
     "RunError",
     "Scenario",
@@ -47,6 +48,7 @@ __all__ = [
     "plot_load",
     "plot_ocv",
     "run",
+    "stress",
     "summary",
     "sweep",
     "tune",

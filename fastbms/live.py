@@ -95,6 +95,12 @@ class LivePack:
         """The QPs solved and the numerical trouble met so far, as a run counts them."""
         return {name: value.item() for name, value in self._policy.counts().items()}
 
+    @property
+    def learnt(self) -> dict[str, Floats]:
+        """What the estimator has learnt of each cell, such as `capacity_ah`. Empty unless it does that."""
+        belief = self._policy.feedback
+        return {name: values[:, 0] for name, values in belief.describe(belief.learnt).items()}
+
     def start(self, *, targets: ArrayLike | None = None) -> Step:
         """The first currents, from the scenario's initial belief."""
         if self._step:

@@ -67,6 +67,7 @@ class Noise:
 
     def __init__(self, seed: int, first_trial: int, trials: int, cells: int, clock: Stopwatch | None = None) -> None:
         self._address, self._shape, self._clock = (seed, first_trial), (2, cells, trials), clock
+        self.first_trial = first_trial
         self._normals: dict[int, Floats] = {}
         self._index: dict[int, int] = {}
 

@@ -44,7 +44,7 @@ class Block:
 
     def __init__(self, pack: Pack, duty: Duty, trials: int, noise: Noise, span: int = 1) -> None:
         self.pack, self.settings, self.duty = pack, pack.settings, duty
-        self.trials, self.noise = trials, noise
+        self.first_trial, self.trials, self.noise = noise.first_trial, trials, noise
         self.span = span  # the steps for which a metric keeps a series
         by_cell, by_string = (pack.size, trials), (pack.series.size, trials)
 
@@ -87,6 +87,11 @@ class Part:
         """Whether some group sets one of its keys, if it has any. A part that is not wanted is never built."""
         keys = (*cls.switched_on_by, *cls.Keys.model_fields)
         return not keys or any(getattr(group, key) for group in pack.settings.cells for key in keys)
+
+    @classmethod
+    def as_assumed(cls, pack: Pack) -> Pack:
+        """The policy's pack, where an arm assumes this part's keys. No arm is told of them otherwise."""
+        return pack
 
     def carry(self, step: int) -> None:
         """For the plant: settle this step's currents, before the metrics see them and anything moves."""

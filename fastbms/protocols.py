@@ -1,4 +1,4 @@
-"""What a user's own controller or estimator is given, and what it must do. Arrays are [trials, cells]."""
+"""What a user's own code is given, and what it must do. Arrays are [trials, cells], except a plant's."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -56,6 +56,15 @@ class Estimator(Protocol):
         """
 
 
+class Plant(Protocol):
+    def step(self, current: Floats) -> tuple[ArrayLike, ArrayLike]:
+        """Each cell's true SOC and terminal voltage, after these currents have flowed for one step. All are [cells]."""
+
+
+# Called as factory(model, trial, soc) for each trial, with its number and each cell's true SOC at the start.
+PlantFactory = Callable[[Model, int, Floats], Plant]
+OWN_PLANT = "(plant)"  # its name among a run's own code
+
 # Called as factory(model, trials) for each batch; a class with that constructor will do.
 ControllerFactory = Callable[[Model, int], Controller]
 EstimatorFactory = Callable[[Model, int], Estimator]
@@ -65,3 +74,4 @@ EstimatorFactory = Callable[[Model, int], Estimator]
 class Plugins:
     controllers: Mapping[str, ControllerFactory] = field(default_factory=dict)
     estimators: Mapping[str, EstimatorFactory] = field(default_factory=dict)
+    plant: PlantFactory | None = None

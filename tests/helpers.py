@@ -49,7 +49,7 @@ class FixedNoise:
     """The same normals [2, cells, trials] for every stream and step."""
 
     def __init__(self, values):
-        self.values = values
+        self.values, self.first_trial = values, 0
 
     def normals(self, stream, index):
         return self.values

@@ -1,5 +1,6 @@
 """Running studies, from Python."""
 
+import functools
 import os
 import shutil
 import sys
@@ -13,12 +14,13 @@ from typing import Any
 from fastbms.campaign.clusters.placement import Placement
 from fastbms.campaign.runner import outputs_for, run_campaign
 from fastbms.campaign.sweep_files import point_paths
-from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
+from fastbms.protocols import ControllerFactory, EstimatorFactory, PlantFactory, Plugins
 from fastbms.results.result import Result, load_result
 from fastbms.scenario.loading import load_scenario, load_sweep
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike
 from fastbms.studies import tuning
+from fastbms.studies.stress import run_stress
 from fastbms.studies.tuning import Tuning
 
 
@@ -40,6 +42,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     controllers: Mapping[str, ControllerFactory] | None = None,
     estimators: Mapping[str, EstimatorFactory] | None = None,
+    plant: PlantFactory | None = None,
     workers: int | None = None,
     client: Any = None,
     overwrite: bool = False,
@@ -48,11 +51,11 @@ def run(
     """Run a scenario, or carry on from what `out` already holds.
 
     Without `out` the file is temporary and lasts as long as the result. `controllers` and `estimators` give your
-    own code the names that arms use. It runs on all cores, on `workers` of them (1: in this process), or on a
-    `distributed.Client`.
+    own code the names that arms use, and `plant` takes the place of the cells. It runs on all cores, on `workers` of
+    them (1: in this process), or on a `distributed.Client`.
     """
     loaded, placement = load_scenario(scenario, overrides), Placement(workers, client)
-    plugins = Plugins(controllers or {}, estimators or {})
+    plugins = Plugins(controllers or {}, estimators or {}, plant)
     if out is not None:
         return _results([(Path(out), loaded)], plugins, placement, overwrite, progress)[0]
     folder = tempfile.mkdtemp(prefix="fastbms-")
@@ -72,13 +75,14 @@ def sweep(
     overrides: Mapping[str, Any] | None = None,
     controllers: Mapping[str, ControllerFactory] | None = None,
     estimators: Mapping[str, EstimatorFactory] | None = None,
+    plant: PlantFactory | None = None,
     workers: int | None = None,
     client: Any = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> list[Result]:
     """As `run`, for each point of the scenario's [sweep] grid, with one file per point in the folder `out`."""
-    points, plugins = load_sweep(scenario, overrides), Plugins(controllers or {}, estimators or {})
+    points, plugins = load_sweep(scenario, overrides), Plugins(controllers or {}, estimators or {}, plant)
     targets = list(zip(point_paths(Path(out), points), points, strict=True))
     return _results(targets, plugins, Placement(workers, client), overwrite, progress)
 
@@ -92,6 +96,7 @@ def tune(
     overrides: Mapping[str, Any] | None = None,
     controllers: Mapping[str, ControllerFactory] | None = None,
     estimators: Mapping[str, EstimatorFactory] | None = None,
+    plant: PlantFactory | None = None,
     search_trials: int | None = None,
     evaluations: int | None = None,
     workers: int | None = None,
@@ -104,7 +109,40 @@ def tune(
         if progress:
             print(message, file=sys.stderr)
 
-    loaded, plugins = load_scenario(scenario, overrides), Plugins(controllers or {}, estimators or {})
+    loaded, plugins = load_scenario(scenario, overrides), Plugins(controllers or {}, estimators or {}, plant)
     return tuning.tune(
         loaded, arm, ranges, metric, plugins, Placement(workers, client), search_trials, evaluations, say
     )
+
+
+def stress(
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    metric: str | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    controllers: Mapping[str, ControllerFactory] | None = None,
+    estimators: Mapping[str, EstimatorFactory] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Run a scenario on plants that its arms do not know, and say whether their ranking survives.
+
+    It gives what `fastbms stress --json` prints. The folder `out` keeps each plant's run, and `plot` gets the figure.
+    """
+    from fastbms.figures.stress import stress_figure
+    from fastbms.figures.style import figure_path, save
+
+    path = None if plot is None else figure_path(Path(plot), "stress", "png")
+    plugins, placement = Plugins(controllers or {}, estimators or {}), Placement(workers, client)
+    with tempfile.TemporaryDirectory(prefix="fastbms-") as spare:
+        run_all = functools.partial(
+            _results, plugins=plugins, placement=placement, overwrite=overwrite, progress=progress
+        )
+        found = run_stress(load_scenario(scenario, overrides), metric, Path(out or spare), run_all)
+    if path:
+        save(lambda: stress_figure(found), path)
+    return found

@@ -28,12 +28,28 @@ def believable_range(lowest: Floats, highest: Floats, allowance: Floats) -> Beli
     return Believable(lowest - margin, highest + margin, np.where(lowest > 0.5, lowest / 4, -np.inf))
 
 
-def believable_for(pack: Pack) -> Believable:
+def _believable(pack: Pack, ohms_assumed: Floats) -> Believable:
     volts = [curve(np.linspace(0, 1, 101)) for curve in pack.curve_of_group]
-    sizes = [group.size for group in pack.settings.cells]
+    sizes, ohms = [group.size for group in pack.settings.cells], _ohms(pack)
     errors = pack.values("voltage_error_v") ** 2 + pack.values("voltage_offset_spread_v") ** 2
-    allowance = _SIGMAS * np.sqrt(pack.cells.voltage_variance + errors)
+    unknown_ohms = np.abs(ohms - ohms_assumed) + ohms * np.expm1(
+        _SIGMAS * np.minimum(pack.values("resistance_spread"), 0.3)
+    )
+    allowance = _SIGMAS * np.sqrt(pack.cells.voltage_variance + errors) + pack.values("hysteresis_v")
+    allowance += unknown_ohms * np.maximum(pack.current_max, -pack.current_min)
     return believable_range(np.repeat(np.min(volts, axis=1), sizes), np.repeat(np.max(volts, axis=1), sizes), allowance)
+
+
+def _ohms(pack: Pack) -> Floats:
+    return pack.values("resistance_ohm") + pack.values("rc_resistance_ohm")
+
+
+def believable_for(assumed: Pack, true: Pack | None = None) -> Believable:
+    """What either pack could read. So a wrong model is never mended by dropping the readings that disagree with it."""
+    one, other = _believable(assumed, _ohms(assumed)), _believable(true or assumed, _ohms(assumed))
+    return Believable(
+        np.minimum(one.low, other.low), np.maximum(one.high, other.high), np.minimum(one.dead, other.dead)
+    )
 
 
 @kernel

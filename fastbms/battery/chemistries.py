@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,21 +27,40 @@ def _graphite(lithium: Floats) -> Floats:
     return 0.2482 + 1.9793 * np.exp(-39.3631 * lithium) - stages
 
 
-def _nmc_cell(soc: Floats) -> Floats:
-    """Chen et al. 2020 against graphite, with lithium windows that give 2.5 V to 4.2 V."""
-    lithium = 0.8540 + (0.2638 - 0.8540) * soc
+def _nmc(lithium: Floats) -> Floats:
+    """Chen et al. 2020."""
     steps = _steps(lithium, (-0.0428, 18.5138, 0.5542), (-17.7326, 15.7890, 0.3117), (17.5842, 15.9308, 0.3120))
-    return 4.4875 - 0.8090 * lithium + steps - _graphite(0.0263 + (0.9106 - 0.0263) * soc)
+    return 4.4875 - 0.8090 * lithium + steps
 
 
-def _lfp_cell(soc: Floats) -> Floats:
-    """Afshar et al. 2017 against graphite, with lithium windows that give 2.0 V to 3.6 V."""
-    lithium = 0.7035 + (0.0038 - 0.7035) * soc
-    cathode = 3.4077 - 0.020269 * lithium + 0.5 * np.exp(-150 * lithium) - 0.9 * np.exp(30 * (lithium - 1))
-    return cathode - _graphite(0.0176 + (0.8100 - 0.0176) * soc)
+def _lfp(lithium: Floats) -> Floats:
+    """Afshar et al. 2017."""
+    return 3.4077 - 0.020269 * lithium + 0.5 * np.exp(-150 * lithium) - 0.9 * np.exp(30 * (lithium - 1))
 
 
-EQUATIONS: dict[str, Callable[[Floats], Floats]] = {"lfp": _lfp_cell, "nmc": _nmc_cell}
+class Couple(NamedTuple):
+    """A cathode against graphite, with the lithium in each when the cell is empty and when it is full."""
+
+    potential: Callable[[Floats], Floats]
+    cathode_window: tuple[float, float]
+    anode_window: tuple[float, float]
+
+    def cathode(self, soc: Floats) -> Floats:
+        empty, full = self.cathode_window
+        return self.potential(empty + (full - empty) * soc)
+
+    def anode(self, soc: Floats) -> Floats:
+        empty, full = self.anode_window
+        return _graphite(empty + (full - empty) * soc)
+
+    def __call__(self, soc: Floats) -> Floats:
+        return self.cathode(soc) - self.anode(soc)
+
+
+EQUATIONS = {
+    "lfp": Couple(_lfp, (0.7035, 0.0038), (0.0176, 0.8100)),  # 2.0 V to 3.6 V
+    "nmc": Couple(_nmc, (0.8540, 0.2638), (0.0263, 0.9106)),  # 2.5 V to 4.2 V
+}
 CHEMISTRIES = (*_POLYNOMIALS, *EQUATIONS)
 
 

@@ -1,6 +1,7 @@
 """One result file and its progress: what is already there, who may write, and the final rename."""
 
 import contextlib
+import filecmp
 import itertools
 import os
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from fastbms.campaign.reuse import Provenance, require_same, unvouched
 from fastbms.errors import InputError, RunError
 from fastbms.locks import sole_writer, sync_folder
+from fastbms.protocols import OWN_PLANT
 from fastbms.results.assembly import Assembly, assemble, assemble_apart
 from fastbms.results.journal import Contents, Journal, journal_path, scan
 from fastbms.results.reader import check_whole, stored_texts
@@ -28,6 +30,7 @@ class Output:
         self.path, self.scenario, self._overwrite = path, scenario, overwrite
         self._target = Path(os.path.realpath(path))
         self._run = Provenance(run_texts(scenario, plugin_digests), scenario.tables())
+        self.own_plant = OWN_PLANT in plugin_digests
         self._base: Result | None = None  # a finished file with the first trials
         self._progress: Contents | None = None
         self._journal: Journal | None = None
@@ -58,11 +61,12 @@ class Output:
         release = Provenance(stored_texts(self._base), {}).read("versions")["fastbms"] if self._base else None
         return None if release == __version__ else release
 
-    @property
-    def previous(self) -> Path | None:
-        """Where a finished file goes that is computed again unasked."""
-        kept = self.unvouched and not self._overwrite and not self._base and self._target.exists()
-        return self._target.with_name(self._target.name + ".previous") if kept else None
+    def _keep_if_different(self, draft: Path) -> None:
+        """A finished file that is computed again unasked is moved aside, unless it comes out the same."""
+        unasked = self.unvouched and not self._overwrite and not self._base and self._target.exists()
+        if unasked and not filecmp.cmp(self._target, draft, shallow=False):
+            names = (Path(f"{self._target}.previous-{count}") for count in itertools.count(1))
+            self._target.replace(next(name for name in names if not name.exists()))
 
     def _vouched_for(self, stored: Provenance) -> bool:
         names = unvouched(stored, self._run)
@@ -192,8 +196,7 @@ class Output:
                 (assemble_apart if progress.stat().st_size > _LARGE_BYTES else assemble)(
                     assembly, lambda: self.stopping
                 )
-                if self.previous:
-                    self._target.replace(self.previous)
+                self._keep_if_different(draft)
                 draft.replace(self._target)
             finally:
                 draft.unlink(missing_ok=True)

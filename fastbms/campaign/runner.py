@@ -37,7 +37,12 @@ def _is_small(outputs: Sequence[Output]) -> bool:
     scenario, settings = outputs[0].scenario, outputs[0].scenario.settings
     trials = sum(output.missing_arm_trials for output in outputs)
     one_block = trials <= sum(block_width(scenario, arm) for arm in settings.arms)
-    return one_block and settings.solver == "auto" and trials * settings.steps * settings.cell_count <= _SMALL_RUN
+    return (
+        one_block
+        and not outputs[0].own_plant
+        and settings.solver == "auto"
+        and trials * settings.steps * settings.cell_count <= _SMALL_RUN
+    )
 
 
 def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Callable[[str], None]) -> None:
@@ -54,10 +59,9 @@ def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Calla
                 warn(f"{output.path} was computed by fastbms {output.other_release}; --overwrite computes it again")
         elif output.unvouched:
             names = " and ".join(map(repr, output.unvouched))
-            kept = f" The old file is kept as {output.previous.name}." if output.previous else ""
             say(
-                f"{output.path}: computing it again, since {names} may have changed unseen.{kept} "
-                "To reuse and resume runs, give your class a `version`, and keep it in a file."
+                f"{output.path}: computing it again, since {names} may have changed unseen. A finished file that "
+                "differs is kept beside it. To reuse and resume runs, give your class a `version`, and keep it in a file."
             )
         elif output.kept_trials:
             say(f"{output.path}: resuming; {output.kept_trials:,} trials are kept.")

@@ -38,7 +38,8 @@ class _ArmWork:
         self.ranges, self.width = deque(output.missing[arm]), block_width(scenario, arm)
         self.guessed_seconds = _GUESSED_SECONDS * settings.cell_count * settings.steps
         metrics = 12 + 4 * len(settings.estimators_of(settings.arms[arm]))
-        self.largest = BATCH_BYTES // (8 * metrics)
+        # An own plant steps trial by trial anyway, and one that fails then takes no other trial with it.
+        self.largest = 1 if output.own_plant else BATCH_BYTES // (8 * metrics)
 
     def cut(self, size: int) -> Task:
         """About `size` trials: whole blocks, or else equal parts, so that no narrow remainder is left."""

@@ -5,7 +5,7 @@ import gc
 
 import click
 
-from fastbms.cli import cells, inputs, reading, running, tuning
+from fastbms.cli import cells, inputs, reading, running, stress, tuning
 from fastbms.version import __version__
 
 
@@ -15,7 +15,7 @@ def main() -> None:
     """Monte Carlo studies of battery controllers and state-of-charge estimators.
 
     SCENARIO is a TOML file, a result file, or a built-in name: paper (the default), beyond-paper, lfp-site,
-    lfp-plateau, home-battery or ev-pack.
+    lfp-plateau, lfp-aged, home-battery or ev-pack.
     """
     gc.set_threshold(200_000)  # collecting while Numba and SciPy load only slows the start
     atexit.register(gc.freeze)  # and the exit
@@ -25,6 +25,7 @@ for each in (
     running.run,
     running.sweep,
     tuning.tune,
+    stress.stress,
     running.bench,
     reading.summary,
     reading.plot,

@@ -10,6 +10,13 @@ from fastbms.cli.base import command, flag_name, options, say
 from fastbms.errors import InputError
 
 _CSV_ROWS = 100_000  # written at a time
+_LEARNT = (
+    "It has learnt these, each with its sigma:\n"
+    "  capacity      {capacity_ah:.4g} +- {capacity_std_ah:.2g} Ah\n"
+    "  lithium lost  {lithium_loss:.1%} +- {lithium_loss_std:.1%}\n"
+    "  hysteresis    {hysteresis_v:.4f} +- {hysteresis_std_v:.4f} V\n"
+    "  resistance    {resistance_ohm:.3g} +- {resistance_std_ohm:.2g} ohm"
+)
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 _plot = click.option("--plot", type=Path, metavar="FILE.png", help="The figure.  [default: beside --out]")
 _log_options = options(
@@ -124,6 +131,7 @@ def fit(
 def _write_csv(found: Any, path: Path) -> None:
     formats = {"time_s": "%.15g", "soc": "%.7g", "soc_std": "%.5g", "current_a": "%.7g", "voltage_v": "%.7g"}
     formats |= {"model_voltage_v": "%.6g", "believed": "%d"} | ({} if found.true_soc is None else {"true_soc": "%.7g"})
+    formats |= dict.fromkeys(found.learnt, "%.5g")
     line = ",".join(formats.values()) + "\n"
     with path.open("w") as file:
         file.write(",".join(formats) + "\n")
@@ -138,7 +146,7 @@ def _write_csv(found: Any, path: Path) -> None:
 @click.option("--out", required=True, type=Path, metavar="FILE.csv", help="Gets a row for each row of the log.")
 @click.option("--soc", type=float, default=0.5, show_default=True, help="The first guess.")
 @click.option("--soc-std", type=float, default=0.3, show_default=True, help="Its standard deviation.")
-@click.option("--estimator", default="augmented", show_default=True, help="Or ekf, ukf, mhe or bayes.")
+@click.option("--estimator", default="augmented", show_default=True, help="Or adaptive, ekf, ukf, mhe or bayes.")
 @click.option("--true-soc", type=float, help="The true SOC at the start. Every estimator is then scored.")
 @_plot
 @_json
@@ -167,6 +175,7 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
     truth = None if found.true_soc is None else found.true_soc[rows]
     save(lambda: estimate_figure(f"{log.name}, by {more['estimator']}", found.time_s[rows], series, truth), path)
     end = {"soc": float(series[0][-1]), "soc_std": float(series[1][-1])}
+    end |= {name: float(values[rows[-1]]) for name, values in found.learnt.items()}
     if as_json:
         scores = {name: score._asdict() for name, score in found.scores.items()}
         click.echo(
@@ -174,6 +183,7 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
         )
     else:
         lines = [f"The SOC ends at {end['soc']:.1%}, with a sigma of {end['soc_std']:.2%}."]
+        lines += [_LEARNT.format(**end)] if found.learnt else []
         if found.scores:
             header = ("estimator", "RMSE (% SOC)", "largest (% SOC)", "within 2 sigma (%)", "mean sigma (% SOC)")
             table = [(name, *(f"{100 * each:.2f}" for each in score)) for name, score in found.scores.items()]

@@ -60,6 +60,7 @@ def _campaign(
         first = outputs[0].path
         files = shlex.quote(str(first)) if len(outputs) == 1 else f"{shlex.quote(str(first.parent))}/*.h5"
         click.echo(f"Every metric, and the tails: fastbms summary {files}")
+        click.echo("Whether this holds on cells that the arms do not know: fastbms stress, with the same scenario")
 
 
 @command()

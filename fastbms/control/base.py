@@ -21,7 +21,8 @@ _STEADY_NOISE = 0.05  # of the range of a move
 class MpcDesign:
     """What is fixed about an arm's MPC: its pack, what its feedback accounts for, and the solvers for its QP."""
 
-    def __init__(self, pack: Pack, arm: Arm, feedback: EstimatorKind) -> None:
+    def __init__(self, pack: Pack, reference: Floats, arm: Arm, feedback: EstimatorKind) -> None:
+        self.reference = reference  # as the arm expects it
         self.pack, self.arm, self.feedback = pack, arm, feedback
         settings = pack.settings
         self.cut_capacity = max(2 * pack.size * settings.horizon, 100) if arm.covariance_constraint else 0
@@ -53,6 +54,8 @@ class Predictive:
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         self.pack, self.arm, self.clock = design.pack, design.arm, clock
+        self.ocv: Floats = np.full((self.pack.size, trials), np.nan)  # the last readings, less their overpotential
+        self.soc_for_limits: Floats | None = None  # in place of the estimate, where a voltage overrules that
         self.user_slope: Floats | None = None  # [moves, cells, trials], of a cost that a user's controller adds
         self.condenser = design.condenser.for_trials(trials)
         self.solver = Solver(design.solvers, self.condenser.problems, trials, first_trial, clock)

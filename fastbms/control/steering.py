@@ -6,6 +6,7 @@ gives the first move -(S d + p / 2) / (R' + S). So one slope turns the QP's own 
 still keeps every limit. The slopes are shifted so that the moves they add leave the stored energy as it is.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Travel(NamedTuple):
     highest: Floats
 
 
+@functools.lru_cache(maxsize=16)
 def travel_of(pack: Pack) -> Travel:
     settings, first = pack.settings, pack.first_cell[:-1]
     gain, ranges = pack.cells.gain[first], list(map(soc_range, settings.cells, pack.curve_of_group))
@@ -103,6 +105,9 @@ class Steering(Predictive):
         first = self.pack.first_cell
         call_string_means(first, np.ascontiguousarray(belief.mean), self.soc, self.level)
         self.choose_moves(forecast, belief)
+        mean = belief.mean
+        if self.soc_for_limits is not None:
+            call_string_means(first, mean := self.soc_for_limits, self.soc, self.level)
         _call_slopes(first, self._terms, self.soc, self.level, self.wanted, self._slope[0], self._price)
         self.clock.lap("steering")
-        return self.solve(forecast, belief.mean, self._slope)
+        return self.solve(forecast, mean, self._slope)

@@ -20,7 +20,7 @@ from fastbms.arrays import Floats, Integers
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip, index_below, larger, log, smaller
 from fastbms.compiled.vector import WIDTH, fma, greatest, load, splat, store, where
-from fastbms.control.doubt import Doubt
+from fastbms.control.variance_model import VarianceModel
 
 _INTERVALS, _LEVELS = 100, 32
 _SOC, _VARIANCE = np.linspace(0, 1, _INTERVALS + 1), np.geomspace(0.001, 0.3, _LEVELS) ** 2
@@ -32,11 +32,12 @@ _FEWEST_AHEAD, _MOST_AHEAD = 64, 768  # stages
 Pulls = NDArray[np.float32]  # [stages, soc, variance]
 
 
-class Traveller(NamedTuple):
+class StringModel(NamedTuple):
     """One kind of string. The last six are those of `Travel`."""
 
     price: float  # of its variance, per step
-    doubt: Doubt
+    variance: VarianceModel
+    top_legible: bool  # whether the voltage shows when it is full, so that a trip needs no margin there
     move_cost: float
     distance_cost: float
     most_down: float
@@ -114,19 +115,19 @@ def pull_at(pulls: Pulls, soc: float, variance: float) -> float:
     return fma(right, further - here, here)
 
 
-def _steps_ahead(string: Traveller, steps: int) -> float:
-    """Twice the time in which growing doubt costs as much as a trip over half the range, and at most `steps`."""
+def _steps_ahead(string: StringModel, steps: int) -> float:
+    """Twice the time in which a growing variance costs as much as a trip over half the range, and at most `steps`."""
     travel_steps = 0.5 / max(min(string.most_up, -string.most_down), 1e-300)
     trip = 0.5 * math.sqrt(string.move_cost * string.distance_cost) + 0.25 * string.distance_cost * max(travel_steps, 1)
     ages = np.geomspace(1, max(steps, 2), 200)
-    spent = string.price * np.cumsum(string.doubt.variance_at(ages) * np.diff(ages, prepend=0))
+    spent = string.price * np.cumsum(string.variance.variance_at(ages) * np.diff(ages, prepend=0))
     return min(2 * float(np.interp(trip, spent, ages)), steps) if spent[-1] > trip else steps
 
 
 class Trips:
     """Solves a window of stages at a time, looking `ahead` stages past its end. A stage is `stride` steps long."""
 
-    def __init__(self, string: Traveller, steps: int) -> None:
+    def __init__(self, string: StringModel, steps: int) -> None:
         ahead = _steps_ahead(string, steps)
         approach = math.sqrt(string.move_cost / string.distance_cost) if string.distance_cost else math.inf
         crossing = _SHORTEST_STRIDE / max(string.most_up, -string.most_down, 1e-300)
@@ -140,7 +141,7 @@ class Trips:
         move_cost, distance_cost = string.move_cost / self.stride, string.distance_cost * self.stride
         stiffness = move_cost + distance_cost / 2 + math.sqrt(distance_cost**2 / 4 + move_cost * distance_cost)
         self.kept, margin = move_cost / stiffness, _MARGIN * np.sqrt(_VARIANCE) + 1 / _INTERVALS
-        after = string.doubt.after(_SOC, _VARIANCE, self.stride).clip(_VARIANCE[0], _VARIANCE[-1])
+        after = string.variance.corrected(_SOC, _VARIANCE, self.stride).clip(_VARIANCE[0], _VARIANCE[-1])
         below = (np.searchsorted(_VARIANCE, after) - 1).clip(0, _LEVELS - 2)
         self._stage = _Stage(
             stiffness=stiffness,
@@ -148,7 +149,7 @@ class Trips:
             most_down=string.most_down * self.stride,
             most_up=string.most_up * self.stride,
             lowest=string.lowest + margin,
-            highest=string.highest - margin,
+            highest=string.highest - margin * (not string.top_legible),
             cost=string.price * self.stride * after,
             below=below,
             share=(after - _VARIANCE[below]) / np.diff(_VARIANCE)[below],

@@ -18,12 +18,13 @@ from fastbms.signals import Readings
 
 
 class Filtered(NamedTuple):
-    """[rows] each."""
+    """[rows] each, but for the last."""
 
     overpotential: Floats
     believed_ocv: Floats  # NaN where the reading is missing or was not believed
     mean: Floats
     variance: Floats
+    learnt: Floats  # the estimator's, with the rows in place of its trials
 
 
 class _Cell(NamedTuple):
@@ -44,7 +45,7 @@ def _over_rows(update: Callable[..., None]) -> Callable[..., None]:
     """The steps of `Policy.observe`, on the same kernels, as one compiled loop."""
 
     def over_rows(
-        log: Readings, stored_current: Floats, voltage_variance: Floats, cell: _Cell, belief: tuple[Floats, Floats],
+        log: Readings, stored_current: Floats, voltage_variance: Floats, cell: _Cell, belief: Any,
         state: Any, found: Filtered,
     ) -> None:  # fmt: skip
         current, voltage, overpotential, ocv = cell.row[0], cell.row[1], cell.row[2], cell.row[3]
@@ -58,6 +59,9 @@ def _over_rows(update: Callable[..., None]) -> Callable[..., None]:
             update(cell.cells, cell.curves, current, ocv, *state)
             found.overpotential[row], found.believed_ocv[row] = overpotential[0, 0], ocv[0, 0]
             found.mean[row], found.variance[row] = belief[0][0, 0], belief[1][0, 0]
+            for value in range(len(found.learnt)):
+                for moment in range(2):
+                    found.learnt[value, moment, 0, row] = belief[2][value, moment, 0, 0]
 
     return kernel(over_rows, around=update)
 
@@ -70,6 +74,7 @@ def filter_log(estimator: BatchEstimator, log: Readings, stored_current: Floats,
         pack.cells, pack.curves, per_hour(pack), circuit.elements, circuit.state, believable_for(pack),
         np.zeros((4, 1, 1)), np.zeros(1, np.int64),
     )  # fmt: skip
-    found, belief = Filtered(*np.empty((4, stored_current.size))), (estimator.mean, estimator.variance)
+    rows, belief = stored_current.size, (estimator.mean, estimator.variance, estimator.learnt)
+    found = Filtered(*np.empty((4, rows)), learnt=np.empty((len(estimator.learnt), 2, 1, rows)))  # type: ignore[misc]
     _over_rows(estimator.kernel)(log, stored_current, voltage_variance, cell, belief, estimator.state, found)
     return found

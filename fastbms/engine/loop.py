@@ -19,7 +19,6 @@ from fastbms.estimators.truth import Truth
 from fastbms.metrics import METRICS
 from fastbms.noise import Noise
 from fastbms.parts import Block, Part
-from fastbms.plant import PLANT
 from fastbms.records import Arrays, span_steps
 from fastbms.sensors import SENSORS
 from fastbms.stopwatch import Stopwatch, Untimed
@@ -53,7 +52,7 @@ class Loop:
         self.clock, self._timed = clock, not isinstance(clock, Untimed)
         noise = Noise(settings.seed, start, trials, pack.size, clock if self._timed else None)
         self.block = block = Block(pack, prepared.scenario.duty, trials, noise, span_steps(settings, prepared.name))
-        duty, plant, sensors = (_started(kinds, prepared, block) for kinds in (DUTY, PLANT, SENSORS))
+        duty, plant, sensors = (_started(kinds, prepared, block) for kinds in (DUTY, prepared.plant, SENSORS))
         self.policy = Policy(prepared, prepared.forecast(block.start, block.command), start, clock)
         block.beliefs = self.policy.beliefs
         for belief in block.beliefs.values():

@@ -17,7 +17,9 @@ from fastbms.control.supervisor import Supervisor
 from fastbms.duty.forecast import Forecast
 from fastbms.estimators import ESTIMATORS
 from fastbms.parts import Part
+from fastbms.plant import PLANT
 from fastbms.plugins.adapters import UserController, model_of, own_kinds
+from fastbms.plugins.own_plant import plant_parts
 from fastbms.protocols import Model, Plugins
 from fastbms.qp.solver import COUNTS
 from fastbms.records import Arrays
@@ -25,6 +27,14 @@ from fastbms.scenario.scenario import Scenario
 from fastbms.signals import Readings, Request
 from fastbms.stopwatch import Stopwatch
 from fastbms.threads import one_thread
+
+
+def _assumed_pack(assumed: Scenario) -> Pack:
+    pack = Pack.build(assumed.settings, assumed.curves)
+    for part in PLANT:
+        if part.wanted(pack, assumed.duty):
+            pack = part.as_assumed(pack)
+    return pack
 
 
 class PreparedArm:
@@ -38,9 +48,8 @@ class PreparedArm:
         self.arm, self.assumed = scenario.settings.arms[name], scenario.assumed_by(name)
         self.estimators = ESTIMATORS | own_kinds(self.plugins, self.assumed.reference)
         self.true_pack = Pack.build(scenario.settings, scenario.curves)
-        self.assumed_pack = (
-            Pack.build(self.assumed.settings, self.assumed.curves) if self.arm.assumes else self.true_pack
-        )
+        self.assumed_pack = _assumed_pack(self.assumed) if self.arm.assumes else self.true_pack
+        self.plant = plant_parts(self.plugins.plant)
         self._wanted: dict[type[Part], bool] = {}
 
     def wants(self, part: type[Part]) -> bool:
@@ -51,7 +60,7 @@ class PreparedArm:
     @functools.cached_property
     def design(self) -> MpcDesign:
         with one_thread():
-            return MpcDesign(self.assumed_pack, self.arm, self.estimators[self.arm.feedback])
+            return MpcDesign(self.assumed_pack, self.assumed.reference, self.arm, self.estimators[self.arm.feedback])
 
     @functools.cached_property
     def model(self) -> Model:
@@ -59,7 +68,7 @@ class PreparedArm:
 
     @functools.cached_property
     def believable(self) -> Believable:
-        return believable_for(self.assumed_pack)
+        return believable_for(self.assumed_pack, self.true_pack)
 
     @functools.cached_property
     def per_hour(self) -> PerHour:
@@ -87,6 +96,8 @@ class Policy:
         names = pack.settings.estimators_of(arm) if watchers else [arm.feedback]
         self.beliefs = {name: prepared.estimators[name].build(pack, trials) for name in names}
         self.feedback = self.beliefs[arm.feedback]
+        self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
+        self.believed_ocv[:] = np.nan
         self.planners: list[Predictive] = []  # the controller, or those that a user's controller makes
         self.controller = self._new_controller(arm.controller) if pack.settings.has_choice else None
         self._at_rest = np.zeros((1, trials))
@@ -94,7 +105,6 @@ class Policy:
         self._has_circuit = has_circuit(pack)
         supervised, commands = pack.settings.supervised, forecast.expected.command
         self._supervisor = Supervisor(pack, self._circuit, commands, trials) if supervised else None
-        self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
         self.rejected = np.zeros(trials, np.int64)  # readings that were not believed
 
     @functools.cached_property
@@ -111,6 +121,7 @@ class Policy:
         """A built-in controller whose QPs count as this policy's."""
         design = self._prepared.design if probing is None else self._prepared.design.with_probing(probing)
         self.planners.append(CONTROLLERS[name](design, self.trials, self._first_trial, self._clock))
+        self.planners[-1].ocv = self.believed_ocv
         return self.planners[-1]
 
     def request(self) -> Request:
@@ -118,7 +129,10 @@ class Policy:
         preferred = self.controller.control(self.forecast, self.feedback) if self.controller else self._at_rest
         if self._supervisor is None:
             return Request(preferred)
-        request = self._supervisor.request(self.forecast, self.feedback.mean, preferred)
+        overruled = self.planners[0].soc_for_limits if self.planners else None
+        request = self._supervisor.request(
+            self.forecast, self.feedback.mean if overruled is None else overruled, preferred
+        )
         self._clock.lap("derating")
         return request
 

@@ -1,6 +1,6 @@
 """The built-in estimators."""
 
-from fastbms.estimators import augmented, bayes, ekf, mhe, truth, ukf
+from fastbms.estimators import adaptive, augmented, bayes, ekf, mhe, truth, ukf
 from fastbms.estimators.base import EstimatorKind
 
 ESTIMATORS: dict[str, EstimatorKind] = {
@@ -9,5 +9,6 @@ ESTIMATORS: dict[str, EstimatorKind] = {
     "mhe": mhe.KIND,
     "bayes": bayes.KIND,
     "augmented": augmented.KIND,
+    "adaptive": adaptive.KIND,
     "truth": truth.KIND,
 }

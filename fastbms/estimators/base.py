@@ -21,7 +21,18 @@ EFFECTS = {
     "correlation": (),
 }
 
-_with_fixed_types = functools.cache(fixed_types)
+
+class Ageing(NamedTuple):
+    """[cells, trials] each."""
+
+    lithium_loss: Floats
+    readable_variance: Floats  # the part of the SOC's variance that a feature of the anode could take away
+
+
+@functools.cache
+def _with_fixed_types(kernel: Callable[..., None], estimator: str) -> Callable[..., None]:
+    """Two classes may share a kernel, and give it different types."""
+    return fixed_types(kernel)
 
 
 class BatchEstimator:
@@ -33,11 +44,13 @@ class BatchEstimator:
         self.variance: Floats = aligned(pack.size, trials)
         self.mean[:], self.variance[:] = pack.initial_soc[:, None], pack.initial_variance[:, None]
         self.covariance: Floats | None = None  # [cells, cells, trials], where it is not diagonal
+        self.ageing: Ageing | None = None  # if it learns that
+        self.learnt: Floats = np.zeros((0, 2, pack.size, trials))  # means and variances of the cell's own values
         self.events: dict[str, Integers] = {}  # numerical trouble by name, counted per trial
 
     def runs(self, kernel: Callable[..., None], *state: Any) -> None:
         """Name the kernel that updates it, as kernel(cells, curves, current, voltage, *state)."""
-        self.kernel, self.state, self._call = kernel, state, _with_fixed_types(kernel)
+        self.kernel, self.state, self._call = kernel, state, _with_fixed_types(kernel, type(self).__qualname__)
 
     def expect_any_step(self) -> None:
         """From now on, use a `kernel` that holds for steps of every length."""
@@ -46,6 +59,10 @@ class BatchEstimator:
         """Take in I[k] and y[k+1], both [cells, trials]. A NaN reading is a missing one."""
         readings = np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
         self._call(self.pack.cells, self.pack.curves, *readings, *self.state)
+
+    def describe(self, learnt: Floats) -> dict[str, Floats]:
+        """`learnt`, or a history of it along its last axis, by name and in the units of a cell's keys."""
+        return {}
 
     def counter(self, name: str) -> Integers:
         return self.events.setdefault(name, np.zeros(self.mean.shape[1], np.int64))
@@ -58,3 +75,4 @@ class EstimatorKind(NamedTuple):
     accounts_for: frozenset[str] = frozenset()  # of EFFECTS
     values_per_cell: Callable[[Settings], int] = lambda settings: 0  # of memory, where that is large
     sees_truth: bool = False
+    curve_error: Callable[[Pack], Floats] | None = None  # per cell, the sigma in volts of one that it adds itself

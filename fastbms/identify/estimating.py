@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
+from fastbms.battery.electrodes import electrodes
 from fastbms.battery.pack import Pack
 from fastbms.engine.log_loop import Filtered, filter_log
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
+from fastbms.estimators.learning import OVERPOTENTIAL
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.scenario import Scenario
 from fastbms.signals import Readings
@@ -42,6 +44,19 @@ class SocEstimate(NamedTuple):
     true_soc: Floats | None
     scores: dict[str, Score]  # by estimator, where the true start was given
     notes: list[str]
+    # What the estimator has learnt of the cell, if it does that.
+    capacity_ah: Floats | None = None
+    capacity_std_ah: Floats | None = None
+    lithium_loss: Floats | None = None
+    lithium_loss_std: Floats | None = None
+    hysteresis_v: Floats | None = None
+    hysteresis_std_v: Floats | None = None
+    resistance_ohm: Floats | None = None  # in series and in the RC pair together
+    resistance_std_ohm: Floats | None = None
+
+    @property
+    def learnt(self) -> dict[str, Floats]:
+        return {name: values for name in self._field_defaults if (values := getattr(self, name)) is not None}
 
 
 def one_cell(cell: Path | Mapping[str, Any], log: Log, soc: float, soc_std: float) -> Scenario:
@@ -83,8 +98,8 @@ def _stored_current(scenario: Scenario, log: Log) -> Floats:
     return np.where(log.current_a > 0, 1, 1 / scenario.settings.cells[0].efficiency) * log.current_a
 
 
-def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> Filtered:
-    """Numerical failures go into the notes."""
+def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> tuple[Filtered, dict[str, Floats]]:
+    """With what it has learnt, by name. Numerical failures go into the notes."""
     pack = Pack.build(scenario.settings, scenario.curves)
     readings = Readings(log.current_a[None], log.voltage_v[None], np.maximum(log.elapsed_s / 3600, 1e-9))
     estimator = ESTIMATORS[name].build(pack, 1)
@@ -96,7 +111,7 @@ def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> Filt
     ]
     if failed := np.count_nonzero(~np.isfinite(rows.mean + rows.variance)):
         notes.append(f"warning: {name} failed on {failed:,} rows")
-    return rows
+    return rows, {key: values[0] for key, values in estimator.describe(rows.learnt).items()}
 
 
 def _score(rows: Filtered, truth: Floats) -> Score:
@@ -104,6 +119,17 @@ def _score(rows: Filtered, truth: Floats) -> Score:
     return Score(
         *(float(each) for each in (np.sqrt(np.mean(error**2)), error.max(), np.mean(error <= 2 * sigma), sigma.mean()))
     )
+
+
+def _modelled(scenario: Scenario, rows: Filtered, learnt: Mapping[str, Floats]) -> Floats:
+    """The voltage at the estimated SOC, on the cell as it has been learnt so far."""
+    grid, curve = np.linspace(0, 1, 4097), scenario.curves[0]
+    if "lithium_loss" not in learnt:
+        return np.interp(rows.mean, grid, curve(grid)) + rows.overpotential
+    (anode, cathode), loss = electrodes(curve), learnt["lithium_loss"]
+    place = rows.mean * (1 - loss)
+    ocv = np.interp(place, grid, anode(grid)) + np.interp(place + loss, grid, cathode(grid))
+    return ocv + rows.overpotential + rows.learnt[OVERPOTENTIAL, 0, 0]
 
 
 def _check_fit(scenario: Scenario, log: Log, rows: Filtered, modelled: Floats, notes: list[str]) -> None:
@@ -137,9 +163,8 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     if true_start is not None and not 0 <= true_start <= 1:
         raise InputError(f"the true SOC is a fraction from 0 to 1 (got {true_start})")
     notes, group = list(log.notes), scenario.settings.cells[0]
-    rows, truth, scores = _filtered(scenario, name, log, notes), None, {}
-    grid = np.linspace(0, 1, 4097)
-    modelled = np.interp(rows.mean, grid, scenario.curves[0](grid)) + rows.overpotential
+    (rows, learnt), truth, scores = _filtered(scenario, name, log, notes), None, {}
+    modelled = _modelled(scenario, rows, learnt)
     if "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
         notes.append(f"{name} takes the cell's lasting voltage error for white noise, so its sigma is too small")
     _check_fit(scenario, log, rows, modelled, notes)
@@ -149,7 +174,7 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
             + np.cumsum(group.efficiency * _stored_current(scenario, log) * log.elapsed_s / 3600) / group.capacity_ah
         )
         scores = {
-            each: _score(rows if each == name else _filtered(scenario, each, log, notes), truth)
+            each: _score(rows if each == name else _filtered(scenario, each, log, notes)[0], truth)
             for each in LOG_ESTIMATORS
         }
     at = log.place_of_row
@@ -157,4 +182,5 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     return SocEstimate(
         log.file_time_s, rows.mean[at], np.sqrt(rows.variance)[at], log.current_a[at], log.voltage_v[at], modelled[at],
         believed, None if truth is None else truth[at], scores, notes,
+        **{key: values[at] for key, values in learnt.items()},
     )  # fmt: skip

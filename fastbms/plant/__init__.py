@@ -1,9 +1,10 @@
 """The simulated pack. Its parts start and act in this order."""
 
 from fastbms.parts import Part
-from fastbms.plant import charge, converter, meter, overpotential, regulator, spread
+from fastbms.plant import charge, converter, lithium_loss, meter, overpotential, regulator, spread
 
 PLANT: list[type[Part]] = [
+    lithium_loss.LithiumLoss,
     spread.Spread,
     regulator.Regulator,
     converter.Converter,

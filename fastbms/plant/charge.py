@@ -30,18 +30,23 @@ def _move(
 _call_move = fixed_types(_move)
 
 
+def first_soc(block: Block) -> Floats:
+    pack, correlation = block.pack, block.settings.initial.correlation
+    own, shared = block.noise.normals(START_STREAM, 0)
+    start = math.sqrt(1 - correlation) * own + math.sqrt(correlation) * shared[0]
+    return np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
+
+
 class Charge(Part):
     name = "plant"
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
-        pack, correlation = block.pack, block.settings.initial.correlation
-        own, shared = block.noise.normals(START_STREAM, 0)
-        start = math.sqrt(1 - correlation) * own + math.sqrt(correlation) * shared[0]
-        block.soc[:] = np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
+        pack = block.pack
+        block.soc[:] = first_soc(block)
         self._constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain)
         self._states = (block.soc, block.ocv, block.slope, aligned(block.trials))
-        _call_move(*self._constants, block.flowing, np.zeros((1, *own.shape)), *self._states)
+        _call_move(*self._constants, block.flowing, np.zeros((1, *block.soc.shape)), *self._states)
 
     def step(self, step: int) -> None:
         block = self.block

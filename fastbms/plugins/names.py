@@ -22,6 +22,8 @@ def _check_own_names(plugins: Plugins) -> None:
         taken = name in _RESERVED_CONTROLLERS if name in plugins.controllers else name in _RESERVED
         if taken or not re.fullmatch(r"\w[\w-]*", name):
             raise InputError(f"{name!r} cannot name your own code: use letters, digits, _ and -, and no built-in name")
+    if plugins.plant is not None and not callable(plugins.plant):
+        raise InputError("plant must be a class or a function, which is called as plant(model, trial, soc)")
     for name in plugins.estimators:
         if name.endswith("_max") and name.removesuffix("_max") in (*ESTIMATORS, *plugins.estimators, "feedback"):
             raise InputError(f"{name!r} cannot name your estimator, since {name}_error is another one's metric")

@@ -13,8 +13,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from fastbms.plugins.adapters import declared
-from fastbms.protocols import Plugins
+from fastbms.protocols import OWN_PLANT, Plugins
 from fastbms.scenario.scenario import Scenario
 
 
@@ -34,7 +33,9 @@ class Identity(NamedTuple):
         return cls(version, source) if found else cls("", "")
 
     def contradicts(self, other: "Identity") -> bool:
-        return any(ours and theirs and ours != theirs for ours, theirs in zip(self, other, strict=True))
+        """`other` is the stored one. Code without a version may not take the place of code that had one."""
+        changed = any(ours and theirs and ours != theirs for ours, theirs in zip(self, other, strict=True))
+        return changed or bool(other.version and not self.version)
 
 
 def _syntax(code: Any) -> bytes:
@@ -68,8 +69,21 @@ def _sources(factory: Any) -> Iterator[bytes]:
                 yield from _class_sources(kind)
 
 
+def _versions(factory: Any) -> Iterator[Any]:
+    """None for each piece of code without one of its own: a base class cannot vouch for what is built on it."""
+    if isinstance(factory, functools.partial):
+        yield from [factory.version] if hasattr(factory, "version") else _versions(factory.func)
+        for bound in (*factory.args, *factory.keywords.values()):
+            if inspect.isclass(bound) or inspect.isfunction(bound):
+                yield from _versions(bound)
+    elif inspect.isclass(factory):
+        yield vars(factory).get("version")
+    else:
+        yield getattr(factory, "version", None)
+
+
 def identity(factories: list[Any]) -> Identity:
-    versions = [declared(factory, "version") for factory in factories]
+    versions = [version for factory in factories for version in _versions(factory)]
     try:
         source = hashlib.sha256(b"\0".join(part for each in factories for part in _sources(each))).hexdigest()[:16]
     except (OSError, TypeError, AttributeError, pickle.PicklingError):
@@ -85,7 +99,7 @@ def used_plugins(scenario: Scenario, plugins: Plugins) -> dict[str, list[Any]]:
     for names, factories in ((controllers, plugins.controllers), (estimators, plugins.estimators)):
         for name in sorted(names & factories.keys()):
             used.setdefault(name, []).append(factories[name])
-    return used
+    return used | ({} if plugins.plant is None else {OWN_PLANT: [plugins.plant]})
 
 
 def plugin_digests(scenario: Scenario, plugins: Plugins) -> dict[str, str]:

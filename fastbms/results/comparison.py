@@ -11,6 +11,7 @@ from fastbms.results.statistics import direction
 from fastbms.results.summary import Summary
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import DERIVED, WARNING
+from fastbms.settings import Settings
 
 HEADLINE_METRICS = (
     "cost",
@@ -26,6 +27,13 @@ ROUTINE_COUNTS = (
     *("qp_solves", "qp_presolved", "qp_proxsuite", "qp_other", "qp_retried", "qp_failed", "qp_audited"),
     "qp_audit_largest_difference_a",
 )
+
+
+def lead_metric(settings: Settings) -> str:
+    """What the owner of such a pack cares about first."""
+    if settings.reference.kind == "peak-shaving":
+        return "peak_reduction_kw"
+    return "unserved_kwh" if settings.commanded else "cost"
 
 
 def figure(value: float | None, form: str, scale: float = 1.0) -> str:

@@ -9,8 +9,10 @@ import numpy as np
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.metrics import score_of
+from fastbms.protocols import OWN_PLANT
 from fastbms.results import statistics
 from fastbms.results.reader import Reader, stored_texts
+from fastbms.scenario.scenario import WARNING
 
 Summary = dict[str, Any]
 
@@ -22,7 +24,7 @@ FIGURES = (
     ),
     *("trials", "win_share", "best_share", "trials_for_mean", "trials_for_change"),
 )
-_OVERCONFIDENT = 0.7  # coverage
+OVERCONFIDENT = 0.7  # coverage
 
 
 def _interval(name: str, estimate: statistics.Estimate) -> Summary:
@@ -57,6 +59,8 @@ def _notes(result: Reader) -> list[str]:
     used = dict.fromkeys(name for arm in settings.arms.values() for name in settings.estimators_of(arm))
     if not settings.has_choice and len({arm.controller for arm in settings.arms.values()}) > 1:
         notes.append("one string under a command leaves nothing to decide, so the arms' controllers make no difference")
+    if OWN_PLANT in json.loads(stored_texts(result)["plugins"]):
+        notes.append("the cells were your own plant's; the scenario's cell keys set only the policy and the sensors")
     if settings.warm_up_steps:
         notes.append(f"the first {settings.warm_up_steps:,} steps are left out of every metric")
     if any(view.settings.initial.correlation > 0 for view in map(result.scenario.assumed_by, result.arms)):
@@ -72,9 +76,9 @@ def _overconfident(arms: dict[str, Summary]) -> list[str]:
     coverages = {
         name: arm["metrics"].get(f"{arm['feedback']}_coverage", {}).get("mean", 1) for name, arm in arms.items()
     }
-    names = ", ".join(name for name, coverage in coverages.items() if coverage < _OVERCONFIDENT)
-    advice = 'Try feedback = "augmented", or let it assume a larger noise.process_variance'
-    return [f"the feedback of {names} is far surer than it should be. {advice}"] if names else []
+    names = ", ".join(name for name, coverage in coverages.items() if coverage < OVERCONFIDENT)
+    advice = 'Try feedback = "augmented" for errors of the sensors, or "adaptive" for those of the model too'
+    return [f"{WARNING}the feedback of {names} is far surer than it should be. {advice}"] if names else []
 
 
 def _best_possible(result: Reader) -> Summary:

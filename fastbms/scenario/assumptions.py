@@ -6,6 +6,7 @@ from fastbms.errors import InputError, prefixed
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import EFFECTS
 from fastbms.scenario.keys import join_key, split_key, with_values
+from fastbms.scenario.schema import PART_KEYS
 from fastbms.scenario.validation import validate
 from fastbms.settings import Arm, CellGroup, Settings
 
@@ -55,7 +56,7 @@ def assumed_settings(settings: Settings, name: str) -> Settings:
     with prefixed(join_key(("arms", name, "assumes"))):
         for key in arm.assumes:
             _check_key(key, settings.estimators_of(arm))
-        data = settings.model_dump(exclude_none=True, exclude={"arms"})
+        data = settings.model_dump(exclude_none=True, exclude={"arms": True, "cells": {"__all__": set(PART_KEYS)}})
         data["arms"] = {name: arm.model_dump(exclude={"assumes"})}
         assumed = validate(with_values(data, arm.assumes, {}))
         for index, groups in enumerate(zip(settings.cells, assumed.cells, strict=True)):

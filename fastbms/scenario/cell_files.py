@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fastbms.errors import InputError, prefixed
+from fastbms.scenario.curves import built_in_name
 from fastbms.scenario.demand import user_path
 from fastbms.scenario.sources import read_toml
 from fastbms.scenario.validation import validate

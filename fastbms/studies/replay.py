@@ -10,7 +10,7 @@ from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import whole_trials
 from fastbms.errors import InputError
 from fastbms.plugins.names import check_names
-from fastbms.protocols import Plugins
+from fastbms.protocols import OWN_PLANT, Plugins
 from fastbms.records import Arrays
 from fastbms.results.layouts import aligned, csv_text
 from fastbms.results.reader import stored_texts
@@ -36,7 +36,7 @@ def recompute(result: Result, trial: int, say: Callable[[str], None]) -> dict[st
     arms = {
         name: arm.model_dump() for name, arm in settings.arms.items() if not {arm.controller, arm.feedback} & own.keys()
     }
-    if not arms:
+    if not arms or OWN_PLANT in own:
         raise InputError(
             f"{result.path}: every arm needs your own code ({', '.join(own)}); run it from Python with more traces"
         )

@@ -6,8 +6,8 @@ from scipy.linalg import solve_discrete_are
 
 import fastbms
 from fastbms.control import trips
-from fastbms.control.doubt import Doubt, doubt_of
 from fastbms.control.steering import Steering
+from fastbms.control.variance_model import VarianceModel, variance_model
 from fastbms.engine.policy import PreparedArm
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
@@ -20,12 +20,12 @@ POWER = {"kind": "power", "file": "synthetic-home", "scale": 3.0}
 
 
 def test_the_tables_match_a_search_over_every_move():
-    doubt = doubt_of(pack_of(scenario("lfp-plateau")), 0, ESTIMATORS["augmented"].accounts_for)
-    solver = trips.Trips(trips.Traveller(1500.0, doubt, 400.0, 40.0, -0.05, 0.08, 0.0, 1.0), 1000)
+    model = variance_model(pack_of(scenario("lfp-plateau")), 0, ESTIMATORS["augmented"])
+    solver = trips.Trips(trips.StringModel(1500.0, model, False, 400.0, 40.0, -0.05, 0.08, 0.0, 1.0), 1000)
     mean = 0.6 + 0.01 * np.arange(9)
     pulls, nodes, levels = solver.pulls(mean, 1)[0], trips._SOC, trips._VARIANCE
     riccati = solve_discrete_are([[1.0]], [[1.0]], [[40.0]], [[400.0]]).item() - 40
-    after, value = doubt.after(nodes, levels, 1).clip(levels[0], levels[-1]), np.zeros((nodes.size, levels.size))
+    after, value = model.corrected(nodes, levels, 1).clip(levels[0], levels[-1]), np.zeros((nodes.size, levels.size))
     assert solver.stride == 1
     for now, then in list(itertools.pairwise(mean))[::-1]:
         arrival = 1500 * after + np.array(
@@ -44,15 +44,15 @@ def test_the_tables_match_a_search_over_every_move():
     assert np.mean(np.abs(pulls - expected) < 2e-4) > 0.998  # all but near ties
 
 
-def test_doubt_grows_as_a_simulated_bias_does():
+def test_the_variance_grows_as_a_simulated_bias_does():
     random, kept = np.random.default_rng(0), np.exp(-1 / 50)
     bias, error = random.normal(size=20_000), np.zeros(20_000)
     for _ in range(200):
         error += 1e-3 * bias + 1e-3 * random.normal(size=error.size)
         bias = kept * bias + np.sqrt(1 - kept**2) * random.normal(size=error.size)
-    doubt = Doubt(None, walk=1e-6, drift=1e-6, drift_steps=50, noise=1, error=0, error_steps=1, hiding=1, repeats=1)
-    assert doubt.variance_at(np.array(200.0)) == pytest.approx(error.var(), rel=0.04)
-    assert doubt.grown(doubt.variance_at(np.array(120.0)), 80) == pytest.approx(error.var(), rel=0.04)
+    model = VarianceModel(None, 1e-6, 1e-6, 50, 1, 0, 1, 1, 1)
+    assert model.variance_at(np.array(200.0)) == pytest.approx(error.var(), rel=0.04)
+    assert model.predicted(model.variance_at(np.array(120.0)), 80) == pytest.approx(error.var(), rel=0.04)
 
 
 @pytest.mark.parametrize(("horizon", "series"), [(1, 1), (12, 1), (5, 3)])

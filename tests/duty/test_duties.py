@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
+import fastbms
 from fastbms.duty import DUTY
 from fastbms.parts import Part
 from tests.helpers import arrays_of, scenario
@@ -66,3 +67,9 @@ def test_a_command_is_delivered_whatever_was_forecast():
     study = scenario("home-battery", steps=50, warm_up_steps=0, arms={"a": {}})
     misled = arrays_of(told(study, command=-study.command), "a", 0, 2)
     np.testing.assert_array_equal(misled["totals/power"], arrays_of(study, "a", 0, 2)["totals/power"])
+
+
+def test_a_start_past_the_end_of_the_duty_is_refused(monkeypatch):
+    monkeypatch.setattr("fastbms.engine.loop.DUTY", [*DUTY, Staggered])
+    with pytest.raises(fastbms.InputError, match="start at steps 0 to 30 of a duty that has only 57"):
+        arrays_of(scenario(), "dual", 0, 3)

@@ -35,3 +35,13 @@ def test_one_rule_rejects_absurd_readings_everywhere(monkeypatch, tmp_path):
     rows = "".join(f"{second},-5,{volts}\n" for second, volts in enumerate(VOLTS))
     (tmp_path / "log.csv").write_text(f"time (s),current (A),voltage (V)\n{rows}")
     np.testing.assert_array_equal(fastbms.estimate(CELL, tmp_path / "log.csv", positive="charge").believed, ~ABSURD)
+
+
+@pytest.mark.parametrize(
+    "assumes", [{"cells.2.ocv": "lfp"}, {"noise.voltage_variance": 1e-4}, {"cells.0.resistance_ohm": 9.0}]
+)
+def test_a_wrong_model_drops_no_healthy_reading(assumes):
+    study = scenario(
+        "paper", {"cells.1.resistance_ohm": 2.0, "cells.1.resistance_spread": 0.3}, arms={"a": {"assumes": assumes}}
+    )
+    assert arrays_of(study, "a", 0, 40)["counts/readings_rejected"] == 0

@@ -17,7 +17,7 @@ def scenario(cell, **more):
 
 def test_on_a_straight_curve_it_is_the_kalman_filter():
     pack = pack_of(scenario({"ocv": [0.8], "resistance_ohm": 0.05}, initial={"soc": 0.5, "variance": 0.0025}))
-    ours, theirs, random = augmented.Augmented(pack, 1), KalmanFilter(5, 1), np.random.default_rng(0)
+    ours, theirs, random = augmented.augmented(pack, 1), KalmanFilter(5, 1), np.random.default_rng(0)
     gain, kept = 1 / 120, np.exp([-1 / 30, -1 / 360, -1 / 300])
     theirs.x[0], theirs.P = 0.5, np.diag(np.square([0.05, 0.005, 0.004, 0.02, 0.03]))
     theirs.H, theirs.R = np.array([[0.8, 1, 1, -0.05, 0]]), 1e-6
@@ -48,7 +48,7 @@ def test_its_band_holds_from_a_wide_start_where_the_ekfs_does_not(ocv, series, c
 
 def test_it_finds_its_way_back_from_the_wrong_plateau():
     study = scenario({"ocv": "lfp", "voltage_error_hours": 24.0}, initial={"soc": 0.6, "variance": 0.02**2})
-    belief, reading = augmented.Augmented(pack_of(study), 1), study.curves[0](np.array([[0.25]]))
+    belief, reading = augmented.augmented(pack_of(study), 1), study.curves[0](np.array([[0.25]]))
     for _ in range(24 * 60):
         belief.update(np.zeros((1, 1)), reading)
     assert abs(belief.mean.item() - 0.25) < min(0.1, 3 * np.sqrt(belief.variance.item()))

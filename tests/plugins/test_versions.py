@@ -53,7 +53,10 @@ def test_versioned_code_is_reused_and_extended_whatever_its_comments(define, tmp
     assert "4 trials are kept" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("change", [("version = 1", "version = 2"), ("0.1", "0.2"), ("offset = 0.0", "offset = 0.1")])
+@pytest.mark.parametrize(
+    "change",
+    [("version = 1", "version = 2"), ("version = 1", "pass"), ("0.1", "0.2"), ("offset = 0.0", "offset = 0.1")],
+)
 def test_another_version_or_source_is_refused(define, tmp_path, change):
     run(define(SOURCE), tmp_path / "x.h5")
     before = (tmp_path / "x.h5").read_bytes()
@@ -95,7 +98,23 @@ def test_code_without_a_version_is_computed_again(define, tmp_path, monkeypatch,
         assert journal_path(out).exists()
     (tmp_path / "gain.ini").write_text("[gain]\namperes = 0.2")
     assert (run(configured, out).trace("a", "current") == 0.2).all()
-    assert not finished or (fastbms.load_result(tmp_path / "x.h5.previous").trace("a", "current") == 0.1).all()
+    assert not finished or (fastbms.load_result(tmp_path / "x.h5.previous-1").trace("a", "current") == 0.1).all()
+
+
+def test_a_version_is_neither_inherited_nor_lent_to_bound_code(define):
+    mine = define(SOURCE)
+
+    class Child(mine):
+        pass
+
+    assert identity([mine]).version == "1"
+    assert identity([Child]).version == identity([functools.partial(mine, amperes=dict)]).version == ""
+
+
+def test_a_file_that_comes_out_the_same_is_not_kept_twice(define, tmp_path):
+    for trials in (4, 4, 3, 2):
+        run(define(SOURCE.replace("version = 1", "pass")), tmp_path / "x.h5", trials)
+    assert [fastbms.load_result(path).trials for path in sorted(tmp_path.glob("x.h5*"))] == [2, 4, 3]
 
 
 def test_a_digest_of_an_earlier_release_vouches_for_nothing():

@@ -105,3 +105,11 @@ def test_every_key_is_documented():
         if isinstance(each, type) and issubclass(each, BaseModel) and each is not BaseModel
     ]
     assert {key for table in tables for key in table.model_fields} - documented == set()
+
+
+@pytest.mark.parametrize("spelling", ["lfp", "LFP"])
+def test_a_cell_file_may_name_a_built_in_curve(tmp_path, spelling):
+    (tmp_path / "cell.toml").write_text(f'ocv = "{spelling}"')
+    assert fastbms.load_scenario({"cells": [{"cell": tmp_path / "cell.toml"}]}).curves[0](1.0) == pytest.approx(
+        3.6, abs=0.01
+    )

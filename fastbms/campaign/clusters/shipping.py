@@ -26,7 +26,7 @@ def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
     import cloudpickle
 
     with contextlib.ExitStack() as stack:
-        for factory in (*plugins.controllers.values(), *plugins.estimators.values()):
+        for factory in (*plugins.controllers.values(), *plugins.estimators.values(), plugins.plant):
             module = sys.modules.get(getattr(getattr(factory, "func", factory), "__module__", ""))
             own = module and getattr(module, "__file__", None) and not _is_installed(module)
             if module and own and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
@@ -35,6 +35,4 @@ def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
         try:
             return cloudpickle.dumps((scenario, plugins))
         except Exception as error:
-            raise InputError(
-                f"your controller or estimator cannot be sent to workers ({error}); use workers=1"
-            ) from error
+            raise InputError(f"your own code cannot be sent to workers ({error}); use workers=1") from error
