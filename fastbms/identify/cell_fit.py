@@ -1,5 +1,6 @@
 """From a slow test and dynamic logs to a cell group's keys, with what the data leave open."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.errors import InputError
 from fastbms.identify.circuit_fit import Fit, Fitter, Model, Record, overpotential
-from fastbms.identify.model_error import model_error
-from fastbms.identify.slow_test import SlowTest
+from fastbms.identify.model_error import LFP_HYSTERESIS_V, UNSEEN_HYSTERESIS_V, model_error
+from fastbms.identify.slow_test import SOC, Branch, SlowTest
 from fastbms.tables.log import Log
 from fastbms.threads import one_thread
 
@@ -54,6 +55,8 @@ class CellFit(NamedTuple):
     tested: list[Comparison]
     warnings: list[str]
     signs: tuple[str, ...] = ()  # how each file's current was read
+    duty: str = ""  # "drive" or "store", where no one cell serves both
+    other: "CellFit | None" = None  # for the other of those duties
 
 
 def _record(log: Log, start: float, slow: SlowTest, warnings: list[str]) -> Record:
@@ -95,9 +98,16 @@ def _doubts(fit: Fit, fitter: Fitter, records: Sequence[Record]) -> Iterator[str
     low, high = float(min(each.soc.min() for each in records)), float(max(each.soc.max() for each in records))
     if gaps := [f"below {low:.2f}"] * (low > 0.05) + [f"above {high:.2f}"] * (high < 0.95):
         yield f"no fitted log covers an SOC {' or '.join(gaps)}, so the model is a guess there"
-    charged = max(float((each.soc - np.minimum.accumulate(each.soc)).max()) for each in records)
-    if charged < 0.1 and model.branch.hysteresis:
-        yield "no fitted log holds a lasting charge, so the model may read low while charging, most of all on LFP"
+
+
+def _lasting_charge(records: Sequence[Record]) -> bool:
+    return any((each.soc - np.minimum.accumulate(each.soc)).max() >= 0.1 for each in records)
+
+
+def _is_lfp(branch: Branch) -> bool:
+    """By its plateau, which no other common chemistry has at this voltage."""
+    low, high = np.interp([0.3, 0.9], SOC, branch.voltage)
+    return bool(low > 3.1 and high < 3.45 and high - low < 0.15)
 
 
 def _curve_text(model: Model) -> str:
@@ -106,24 +116,22 @@ def _curve_text(model: Model) -> str:
     return model.branch.name + (f", with {' and '.join(changes)}" if changes else "")
 
 
-def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float], slow: SlowTest) -> CellFit:
-    """`starts` holds the true SOC at the start of each log, and then of each test."""
-    warnings = list(slow.warnings)
-    records = [_record(log, start, slow, warnings) for log, start in zip([*logs, *tests], starts, strict=True)]
-    fitted = records[: len(logs)]
-    with one_thread():
-        fit = (fitter := Fitter(fitted)).fit(slow.branches)
+def _cell(
+    fit: Fit, fitter: Fitter, logs: Sequence[Log], records: Sequence[Record], capacity_ah: float, unseen_v: float = 0.0
+) -> CellFit:
+    """`logs` and `records` hold those fitted, and then the tests. `unseen_v` widens the allowance for an offset."""
+    fitted = records[: (count := len(fitter.rows))]
     model, drops = fit.model, [overpotential(record, fit.model) for record in records]
     ocv = model.ocv(_CURVE_POINTS, min(record.soc.min() for record in fitted))
     step_s = (
         sum(record.elapsed_s.clip(0, 100 * np.median(record.elapsed_s)).sum() for record in fitted) / fit.held_out.size
     )
-    error = model_error(fit.held_out, fitter.compared(drops[: len(logs)]), step_s)
-    keys = {"capacity_ah": slow.capacity_ah}
+    error = model_error(fit.held_out, fitter.compared(drops[:count]), step_s)
+    keys = {"capacity_ah": capacity_ah}
     keys |= {key: getattr(model, name) for name, (key, part) in _KEYS.items() if part is None or part in model.parts}
     keys |= {"voltage_error_v": error.voltage_error_v, "voltage_error_hours": error.voltage_error_hours}
     keys |= {
-        "voltage_offset_spread_v": error.voltage_offset_spread_v,
+        "voltage_offset_spread_v": math.hypot(error.voltage_offset_spread_v, unseen_v),
         "resistance_spread": error.resistance_spread,
     }
     table: dict[str, Any] = {key: float(f"{value:.5g}") for key, value in keys.items()}
@@ -133,7 +141,59 @@ def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float],
     }
     compared = [
         Comparison(log.path, log.time_s, record.soc, record.voltage, np.interp(record.soc, _CURVE_POINTS, ocv) + drop)
-        for log, record, drop in zip([*logs, *tests], records, drops, strict=True)
+        for log, record, drop in zip(logs, records, drops, strict=True)
     ]
-    held_out, warnings = float(np.sqrt(np.mean(fit.held_out**2))), [*warnings, *_doubts(fit, fitter, fitted)]
-    return CellFit(table, _curve_text(model), held_out, compared[: len(logs)], compared[len(logs) :], warnings)
+    held_out, doubts = float(np.sqrt(np.mean(fit.held_out**2))), list(_doubts(fit, fitter, fitted))
+    return CellFit(table, _curve_text(model), held_out, compared[:count], compared[count:], doubts)
+
+
+def _warned(cell: CellFit, warning: str) -> CellFit:
+    return cell._replace(warnings=[warning, *cell.warnings])
+
+
+def _by_duty(drive: CellFit, store: CellFit) -> list[CellFit]:
+    """Real hysteresis hardly turns on a short charge, but the one-state model's does, so one cell cannot serve both."""
+    of_drive = (
+        "this is the drive cell, for duties like the logs. It does not follow a slow charge, so in a store that "
+        "charges for hours its SOC can be far off, most of all on LFP. Use the store cell there"
+    )
+    of_store = (
+        f"this is the store cell, for slow cycling. It misses the logs by {1e3 * store.held_out_rmse_v:.0f} mV. "
+        f"For duties like the logs use the drive cell, which misses them by {1e3 * drive.held_out_rmse_v:.0f} mV"
+    )
+    return [_warned(drive, of_drive)._replace(duty="drive"), _warned(store, of_store)._replace(duty="store")]
+
+
+def _cells(logs: Sequence[Log], records: Sequence[Record], count: int, slow: SlowTest) -> list[CellFit]:
+    """The cell to write, and then any for the other duty. The first `count` logs are fitted."""
+    fitter, branch, charges = Fitter(records[:count]), slow.branches[-1], _lasting_charge(records[:count])
+    free = fitter.fit(slow.branches if charges else slow.branches[:1])
+
+    def cell(fit: Fit, unseen_v: float = 0.0) -> CellFit:
+        return _cell(fit, fitter, logs, records, slow.capacity_ah, unseen_v)
+
+    if branch.gap:
+        both = fitter.between_branches(free, branch)
+        if not fitter.rules_out(both, free):
+            return [cell(both)]
+        return [cell(free)] if charges else _by_duty(cell(free), cell(both))
+    if charges or not branch.hysteresis:
+        return [cell(free)]
+    unseen = "with no slow charge and no lasting charge in a fitted log, the hysteresis is not measured, so {}. "
+    unseen += "Add a slow charge to --slow"
+    if _is_lfp(branch) and "hysteresis" not in free.model.parts:
+        drive, store = _by_duty(cell(free), cell(fitter.above_discharge(free, LFP_HYSTERESIS_V)))
+        assumed = f"it is taken as {1e3 * LFP_HYSTERESIS_V:g} mV, as is usual for LFP"
+        return [_warned(store, unseen.format(assumed)), drive]
+    allowance = f"voltage_offset_spread_v allows {1e3 * UNSEEN_HYSTERESIS_V:g} mV for it"
+    return [_warned(cell(free, UNSEEN_HYSTERESIS_V), unseen.format(allowance))]
+
+
+def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float], slow: SlowTest) -> CellFit:
+    """`starts` holds the true SOC at the start of each log, and then of each test."""
+    warnings = list(slow.warnings)
+    records = [_record(log, start, slow, warnings) for log, start in zip([*logs, *tests], starts, strict=True)]
+    with one_thread():
+        cells = _cells([*logs, *tests], records, len(logs), slow)
+    first, *others = (each._replace(warnings=warnings + each.warnings) for each in cells)
+    return first._replace(other=others[0] if others else None)

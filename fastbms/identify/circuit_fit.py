@@ -5,24 +5,30 @@
 u is the current through the RC pair's lag and h the hysteresis state. The model is linear in all but the scale, the
 time constant and the hysteresis rate, so only those are searched (variable projection; Golub and Pereyra 1973).
 Huber's weights keep a knee or a stray reading from ruling the fit. A part is kept only if it wins on held-out blocks.
+
+On the mean of two slow branches, half their gap is fitted too, as (R0 + R1) I + M h. That sets M, and bounds the rate
+from below, since h must have turned where the gap is already open.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
 from fastbms.arrays import Flags, Floats
 from fastbms.compiled.jit import kernel
-from fastbms.identify.slow_test import SOC, Branch
+from fastbms.identify.slow_test import SOC, Branch, Gap
 
 PARTS = ("rc", "scale", "offset", "hysteresis")
 _MOST_ROWS = 12_000  # that are compared; the lags still see every row
 _BLOCKS, _FOLDS = 20, 4
 _WORTHWHILE = 0.95  # of the held-out error, that a further part must get below
 _HUBER = 3.0  # robust standard deviations
+_GAP_WEIGHT = 4.0  # against all the logs, whose short charges say little of the height
+_LEAST_HYSTERESIS_V = 0.0005
+_CLEARLY, _CLEARLY_V = 1.5, 0.002  # the ratio of errors, and the added error, that both must be passed
 
 
 class Record(NamedTuple):
@@ -49,8 +55,20 @@ class Model(NamedTuple):
         """The scale holds where it was fitted and a little below. From there the curve runs on to its own end."""
         turn = min(max(lowest_fitted - 0.05, 1 - 0.98 / self.scale, 0.02), 0.9)
         position = np.interp(soc, [0, turn, 1], [0, 1 - self.scale * (1 - turn), 1])
-        held = self.branch.current_a * (self.resistance + self.rc_resistance) + self.branch.hysteresis * self.hysteresis
-        return np.interp(position, SOC, self.branch.voltage) + self.offset - held
+        held = self.branch.current_a * (self.resistance + self.rc_resistance) + self.hysteresis * self.held(position)
+        return np.maximum.accumulate(np.interp(position, SOC, self.branch.voltage) + self.offset - held)
+
+    def swept(self, soc: Floats, gap: Gap) -> tuple[Floats, Floats]:
+        """h on the slow discharge, which starts at 0 as a log does, and on the slow charge, which follows one."""
+        rate = self.hysteresis_rate
+        return np.exp(-rate * (1 - soc)) - 1, 1 - 2 * np.exp(-rate * (soc - gap.charged[0]))
+
+    def held(self, soc: Floats) -> Floats | float:
+        """The h that the branch still holds."""
+        if (gap := self.branch.gap) is None:
+            return self.branch.hysteresis
+        down, up = self.swept(gap.nearest(soc), gap)
+        return self.swept(soc, gap)[0] + (up - down) / 2
 
 
 @kernel
@@ -119,19 +137,36 @@ class Fitter:
     def compared(self, series: Sequence[Floats]) -> Floats:
         return np.concatenate([values[rows] for values, rows in zip(series, self.rows, strict=True)])
 
+    def _gap_rows(self, model: Model) -> tuple[Floats, Floats]:
+        """The linear terms and the target of half the gap, weighted. There are none on a single branch."""
+        if (gap := model.branch.gap) is None:
+            return np.zeros((5, 0)), np.zeros(0)
+        down, up = model.swept(gap.soc, gap)
+        terms = np.zeros((5, gap.soc.size))
+        terms[:2], terms[2] = gap.current_a, (up - down) / 2
+        root = math.sqrt(_GAP_WEIGHT * self._soc.size / gap.soc.size)
+        return root * terms, root * gap.voltage
+
+    def _misfit(self, model: Model, used: Flags) -> Floats:
+        """The weighted residuals of the used rows and of the gap, at the best linear terms."""
+        (fitted, residual), (terms, target) = self._project(model, used), self._gap_rows(model)
+        of_gap = target - np.array([fitted.resistance, fitted.rc_resistance, fitted.hysteresis]) @ terms[:3]
+        return np.append(np.sqrt(self._weights * used) * residual, of_gap)
+
     def _project(self, model: Model, used: Flags) -> tuple[Model, Floats]:
         """The best linear terms on the used rows, and the residual of every row."""
         rc, hysteresis = map(self.compared, zip(*(lags(record, model) for record in self._records), strict=True))
-        branch, ones = model.branch, np.ones(rc.size)
+        branch, ones, position = model.branch, np.ones(rc.size), 1 - model.scale * (1 - self._soc)
         terms = np.array(
-            [self.current - branch.current_a, rc - branch.current_a, hysteresis - branch.hysteresis, ones, -ones]
+            [self.current - branch.current_a, rc - branch.current_a, hysteresis - model.held(position), ones, -ones]
         )
         active = np.array([True, *(part in model.parts for part in ("rc", "hysteresis", "offset", "offset"))])
-        rest = self._voltage - np.interp(1 - model.scale * (1 - self._soc), SOC, branch.voltage)
+        rest = self._voltage - np.interp(position, SOC, branch.voltage)
         weighted, found = terms[active] * (self._weights * used), np.zeros(len(terms))
-        gram = weighted @ terms[active].T
+        of_gap, target = self._gap_rows(model)
+        gram = weighted @ terms[active].T + of_gap[active] @ of_gap[active].T
         root = np.linalg.cholesky(gram + np.diag(1e-10 * np.diag(gram) + 1e-30))
-        found[active] = nnls(root.T, np.linalg.solve(root, weighted @ rest))[0]
+        found[active] = nnls(root.T, np.linalg.solve(root, weighted @ rest + of_gap[active] @ target))[0]
         fitted = model._replace(
             resistance=found[0], rc_resistance=found[1], hysteresis=found[2], offset=found[3] - found[4]
         )
@@ -140,18 +175,18 @@ class Fitter:
     def _solve(self, model: Model, used: Flags) -> tuple[Model, Floats]:
         """From the model's own nonlinear values, in their logarithms."""
         ranges = [self._ranges[part] for part in PARTS if part in model.parts and part in self._ranges]
-        names, root = [each[0] for each in ranges], np.sqrt(self._weights * used)
+        names = [each[0] for each in ranges]
 
-        def at(logs: Floats) -> tuple[Model, Floats]:
-            return self._project(model._replace(**dict(zip(names, np.exp(logs), strict=True))), used)
+        def at(logs: Floats) -> Model:
+            return model._replace(**dict(zip(names, np.exp(logs), strict=True)))
 
         if not ranges:
-            return at(np.zeros(0))
+            return self._project(model, used)
         low, high = np.log([each[1:] for each in ranges]).T
         start = np.log([getattr(model, name) for name in names]).clip(low, high)
         scales = [0.02 if name == "scale" else 1 for name in names]
         search = {"bounds": (low, high), "x_scale": scales, "ftol": 1e-4, "gtol": 1e-12, "max_nfev": 20}
-        return at(least_squares(lambda logs: root * at(logs)[1], start, **search).x)
+        return self._project(at(least_squares(lambda logs: self._misfit(at(logs), used), start, **search).x), used)
 
     def _on_all(self, model: Model, new: str | None = None) -> tuple[Model, Floats]:
         """A new part starts from the best of a few values, since it may have several minima."""
@@ -159,7 +194,7 @@ class Fitter:
         if new in self._ranges:
             name, low, high = self._ranges[new]
             starts = [model._replace(**{name: value}) for value in np.geomspace(low, high, 11)[1:-1]]
-            model = min(starts, key=lambda start: self._weights @ self._project(start, everything)[1] ** 2)
+            model = min(starts, key=lambda start: np.linalg.norm(self._misfit(start, everything)))
         return self._solve(model, everything)
 
     def _validated(self, model: Model) -> Fit:
@@ -191,8 +226,40 @@ class Fitter:
         ends = [each[1:] for each in self._ranges.values() if each[0] == name]
         return not getattr(model, name) or bool(np.isclose(getattr(model, name), ends, rtol=0.02).any())
 
+    def _anchored(self, fit: Fit, **values: float) -> Fit:
+        """With these values and no scale or offset, so the held-out residual holds all that the slow curve misses."""
+        parts = fit.model.parts - {"scale", "offset"} | {"hysteresis"}
+        changes: dict[str, Any] = values | {"parts": parts, "scale": 1.0, "offset": 0.0}
+        model, *folds = (each._replace(**changes) for each in (fit.model, *fit.folds))
+        held_out = np.empty(self._soc.size)
+        for fold, each in enumerate(folds):
+            drops = self.compared([overpotential(record, each) for record in self._records])
+            residual = self._voltage - np.interp(self._soc, SOC, each.ocv(SOC, 0.0)) - drops
+            held_out[self._fold == fold] = residual[self._fold == fold]
+        if model.hysteresis < _LEAST_HYSTERESIS_V:
+            model = model._replace(parts=parts - {"hysteresis"}, hysteresis=0.0)
+        return Fit(model, held_out, folds)
+
+    def between_branches(self, free: Fit, mean: Branch) -> Fit:
+        """The cell that follows both slow branches: their mean as it is, and hysteresis from their gap.
+
+        If `free` needed a scale or an offset, the circuit is fitted beside them, or it would stand in for them.
+        """
+        parts = free.model.parts | {"hysteresis"} | ({"offset"} if "scale" in free.model.parts else set())
+        model, _ = self._on_all(free.model._replace(branch=mean, parts=parts), "hysteresis")
+        return self._anchored(self._validated(model))
+
+    def above_discharge(self, free: Fit, hysteresis_v: float) -> Fit:
+        """The cell that follows the slow discharge, if it has this much hysteresis."""
+        return self._anchored(free, hysteresis=hysteresis_v)
+
+    def rules_out(self, fit: Fit, free: Fit) -> bool:
+        """Whether the logs lie clearly further from `fit` than from `free`."""
+        error, least = (self._error(each) / math.sqrt(self._weights.sum()) for each in (fit, free))
+        return error > max(_CLEARLY * least, math.hypot(least, _CLEARLY_V))
+
     def fit(self, branches: Sequence[Branch]) -> Fit:
-        """Each part in turn, on the plain branch; then the mean of two branches, which needs hysteresis."""
+        """What suits the logs best: each part in turn on the plain branch, and then hysteresis on each branch."""
         rough = self._on_all(Model(branches[0], frozenset(["rc"])), "rc")[0]
         self._reweigh(self._on_all(rough._replace(parts=frozenset(PARTS[:3])), "scale")[0])
         best = self._validated(self._on_all(Model(branches[0], frozenset()))[0])

@@ -11,6 +11,10 @@ from fastbms.identify.circuit_fit import robust_deviation
 _OFFSET_PER_ERROR, _LARGEST_OFFSET_V = 2.5, 0.007
 _BLOCKS = 20
 
+# Where nothing shows the hysteresis. An allowance for an offset serves a sloping curve, but on LFP's plateau a filter
+# takes the change of branch for a change of SOC however wide that is, so the height itself is assumed.
+UNSEEN_HYSTERESIS_V, LFP_HYSTERESIS_V = 0.015, 0.02
+
 
 class ModelError(NamedTuple):
     voltage_error_v: float

@@ -1,4 +1,4 @@
-"""A cell's capacity and OCV curve, from a slow discharge and perhaps a slow charge."""
+"""A cell's capacity, OCV curve and hysteresis gap, from a slow discharge and perhaps a slow charge."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,21 @@ from fastbms.tables.log import Log
 
 SOC = np.linspace(0, 1, 4097)
 _FASTEST_HOURS = 4.0
-_FULL_CHARGE = 0.95  # of the discharge's amp-hours
+_SHORTEST_CHARGE, _LONGEST_CHARGE = 0.3, 1.2  # of the discharge's amp-hours
+_INNER = (SOC >= 0.1) & (SOC <= 0.9)  # nearer the ends, a small error of SOC swamps the gap
+
+
+class Gap(NamedTuple):
+    """Half the distance from the slow discharge up to the slow charge, at some inner SOC values."""
+
+    soc: Floats
+    voltage: Floats
+    current_a: float  # half the distance between their currents
+    charged: tuple[float, float]  # the SOC range of the charge
+
+    def nearest(self, soc: Floats) -> Floats:
+        """The nearest SOC where the charge shapes the mean. One that starts part of the way up must settle first."""
+        return soc.clip(self.soc[0] if self.charged[0] else 0.0, self.charged[1])
 
 
 class Branch(NamedTuple):
@@ -22,6 +36,7 @@ class Branch(NamedTuple):
     voltage: Floats
     current_a: float = 0.0
     hysteresis: float = 0.0  # from -1 after a discharge to +1 after a charge
+    gap: Gap | None = None  # for the mean of two branches
 
 
 class SlowTest(NamedTuple):
@@ -72,6 +87,34 @@ def _voltage(sweep: _Sweep) -> Floats:
     return fit_curve(soc, voltage)(SOC)
 
 
+def _mean_branch(discharge: Branch, charge: _Sweep, share: float) -> Branch | None:
+    """`share` is the charge's amp-hours over the capacity. None if its voltage ties it to neither end of the SOC.
+
+    A charge that ties to both may have stopped short, or been counted wrongly. The placing with the evenest gap wins.
+    Where the charge did not reach, the mean runs parallel to the discharge.
+    """
+    voltage = _voltage(charge)
+    near_empty, near_full = np.interp([0.1, 0.99], SOC, discharge.voltage)
+    # A charge on a plateau lies above the discharge all along, so it must also have climbed the last knee.
+    from_empty, to_full = voltage[0] < near_empty, voltage[-1] > max(near_full, voltage[-SOC.size // 20] + 0.02)
+    spans = [(0.0, 1.0)] * int(from_empty and to_full)
+    spans += [(0.0, share)] * int(from_empty and share < 0.99) + [(1 - share, 1.0)] * int(to_full and share < 0.99)
+    placed = []
+    for low, high in spans:
+        half = (np.interp(SOC, low + (high - low) * SOC, voltage) - discharge.voltage) / 2
+        settled = (SOC >= low + 0.1) & (SOC <= high) & _INNER
+        placed.append((half[settled].std(), (low, high), half, np.flatnonzero(settled)))
+    if not placed:
+        return None
+    _, (low, high), half, rows = min(placed, key=lambda each: each[0])
+    if np.median(half[rows]) < -0.002:
+        return None
+    current = _current(charge)
+    gap = Gap(SOC[rows[::32]], half[rows[::32]], (current - discharge.current_a) / 2, (low, high))
+    mean = discharge.voltage + np.interp(gap.nearest(SOC), SOC, half)
+    return Branch("the mean of the slow charge and discharge", mean, (current + discharge.current_a) / 2, gap=gap)
+
+
 def read_slow_test(logs: Sequence[Log]) -> SlowTest:
     """The capacity is that of the discharge."""
     discharge, charge = _longest_sweep(logs, -1), _longest_sweep(logs, 1)
@@ -84,7 +127,15 @@ def read_slow_test(logs: Sequence[Log]) -> SlowTest:
             "the OCV. A slow test should take 20 h or more"
         )
     branches = [Branch("the slow discharge", _voltage(discharge), current, -1.0)]
-    if charge and _FULL_CHARGE < charge.amp_hours[-1] / capacity < 1 / _FULL_CHARGE:
-        mean = (branches[0].voltage + _voltage(charge)) / 2
-        branches.append(Branch("the mean of the slow charge and discharge", mean, (current + _current(charge)) / 2))
+    share = float(charge.amp_hours[-1]) / capacity if charge else 0.0
+    if charge and share > _SHORTEST_CHARGE:
+        mean = _mean_branch(branches[0], charge, share) if share < _LONGEST_CHARGE else None
+        branches += [mean] if mean else []
+        said = f"the slow charge in {charge.log.path} moves {share:.0%} of the capacity"
+        if not (mean and mean.gap):
+            warnings.append(f"{said}, and its voltage does not place it beside the discharge, so it was left out")
+        elif (span := mean.gap.charged) != (0, 1):
+            warnings.append(f"{said}, so it shows the hysteresis only from an SOC of {span[0]:.2f} to {span[1]:.2f}")
+        elif abs(share - 1) > 0.05:
+            warnings.append(f"{said}, but its voltage runs from empty to full, so it was taken for a whole one")
     return SlowTest(capacity, branches, warnings)

@@ -10,7 +10,7 @@ import pytest
 import thevenin
 
 import fastbms
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run
 
 
 @pytest.fixture(scope="module")
@@ -146,3 +146,98 @@ def test_real_cells(shared, cli, cell, slow, fitted, tested, volts, points, cove
             sigmas += [*found.soc_std[found.soc.size // 10 :]]
     assert np.sqrt(np.mean(np.square(errors))) < points
     assert np.mean(np.abs(errors) < 2 * np.array(sigmas)) > coverage
+
+
+def simulated(keys, time, current, soc):
+    """The SOC and the voltage of a cell with these keys, step by step."""
+    curve = fastbms.load_scenario({"defaults": "physical", "cells": [{"ocv": keys["ocv"]}]}).curves[0]
+    moves = current * np.diff(time, prepend=time[0]) / 3600 / keys["capacity_ah"]
+    rc, hysteresis, drops = 0.0, 0.0, []
+    for amps, move, seconds in zip(current, moves, np.diff(time, prepend=time[0]), strict=True):
+        rc += (keys["rc_resistance_ohm"] * amps - rc) * -np.expm1(-seconds / keys["rc_time_constant_s"])
+        target = keys.get("hysteresis_v", 0) * np.sign(amps)
+        hysteresis += (target - hysteresis) * -np.expm1(-keys.get("hysteresis_rate", 50) * abs(move))
+        drops.append(keys["resistance_ohm"] * amps + rc + hysteresis)
+    soc = soc + np.cumsum(moves)
+    return soc, curve(soc.clip(0, 1)) + drops
+
+
+def missed_v(keys, file, start):
+    """The RMSE on a slow test, over an SOC of 0.1 to 0.9."""
+    time, current, voltage = pandas.read_csv(file)[["time_s", "current_a", "voltage_v"]].to_numpy().T
+    soc, modelled = simulated(keys, time, current, start)
+    return np.sqrt(np.mean((voltage - modelled)[(soc > 0.1) & (soc < 0.9)] ** 2))
+
+
+def made_up(folder, ocv, height, rate, charged_rows):
+    """A drive log, and a slow test whose charge is whole at 600 rows."""
+    keys = {"ocv": ocv, "capacity_ah": 5.0, "resistance_ohm": 0.02, "rc_resistance_ohm": 0.012}
+    keys |= {"rc_time_constant_s": 40.0, "hysteresis_v": height, "hysteresis_rate": rate}
+    random = np.random.default_rng(0)
+    pulses = np.repeat(random.normal(0, 3, 250), 8)
+    slow = np.repeat([0, -0.25, 0, 0.25], [1, 600, 20, charged_rows])
+    for name, current, step in (("log", np.append(0, pulses - pulses.mean() - 1.5), 5.0), ("slow", slow, 120.0)):
+        time = step * np.arange(current.size)
+        voltage = simulated(keys, time, current, 1.0)[1] + random.normal(0, 3e-4, time.size)
+        yield save(folder / f"{name}-{charged_rows}.csv", time, current, voltage)
+
+
+@pytest.mark.parametrize(
+    ("ocv", "height", "rate", "charged_rows"),
+    [("lfp", 0.02, 40, 600), ("nmc", 0.008, 12, 600), ("lfp", 0.025, 20, 360), ("nmc", 0.015, 30, 540)],
+)
+def test_two_slow_branches_give_the_curve_and_the_hysteresis(tmp_path, ocv, height, rate, charged_rows):
+    fit = fastbms.fit(*made_up(tmp_path, ocv, height, rate, charged_rows))
+    assert fit.keys["hysteresis_v"] == pytest.approx(height, abs=3e-4)
+    assert fit.keys["hysteresis_rate"] == pytest.approx(rate, rel=0.1)
+    assert missed_v(fit.keys, [*made_up(tmp_path, ocv, height, rate, 600)][1], 1.0) < 0.001
+    assert fit.other is None
+    assert any(f"from an SOC of 0.00 to {charged_rows / 600:.2f}" in each for each in fit.warnings) == (
+        charged_rows < 600
+    )
+
+
+def test_a_gap_that_the_resistance_explains_is_no_hysteresis(tmp_path):
+    assert "hysteresis_v" not in fastbms.fit(*made_up(tmp_path, "lfp", 0.0, 50, 600)).keys
+
+
+def test_a_discharge_alone_allows_for_hysteresis_and_says_so(folder):
+    text = (folder / "cell.toml").read_text()
+    assert tomllib.loads(text)["voltage_offset_spread_v"] == pytest.approx(np.hypot(0.007, 0.015), rel=0.01)
+    assert "the hysteresis is not measured" in " ".join(text.replace("#", "").split())
+
+
+def test_a_slow_charge_that_was_miscounted_is_placed_by_its_voltage(shared):
+    logs = shared / "data/logs/panasonic"
+    fit = fastbms.fit(logs / "cycle1_1hz.csv", logs / "ocv_c20.csv")
+    assert any("87% of the capacity, but its voltage runs from empty to full" in each for each in fit.warnings)
+    assert fit.other.keys["hysteresis_v"] == pytest.approx(0.011, abs=0.002)
+
+
+@pytest.mark.parametrize(("first", "last", "volts"), [(0, 1, 0.004), (0, 0.6, 0.006), (0.4, 1, 0.008)])
+def test_the_store_cell_follows_both_real_branches(shared, tmp_path, first, last, volts):
+    logs = shared / "data/logs/a123"
+    discharge, charge = logs / "ocv_c30_discharge.csv", logs / "ocv_c30_charge.csv"
+    table = pandas.read_csv(charge)
+    table[int(first * len(table)) : int(last * len(table))].to_csv(tmp_path / "part.csv", index=False)
+    fit = fastbms.fit(logs / "dyn50.csv", [discharge, tmp_path / "part.csv"], positive="charge")
+    assert (fit.duty, fit.other.duty) == ("drive", "store")
+    assert any("does not follow a slow charge" in each for each in fit.warnings)
+    assert fit.other.keys["hysteresis_v"] == pytest.approx(0.022, abs=0.003)
+    assert max(missed_v(fit.other.keys, discharge, 1.0), missed_v(fit.other.keys, charge, 0.0)) < volts
+
+
+@pytest.mark.parametrize("branches", [["discharge"], ["discharge", "charge"]])
+def test_the_store_cell_keeps_an_honest_band_in_a_store(shared, branches):
+    logs = shared / "data/logs/a123"
+    fit = fastbms.fit(logs / "dyn50.csv", [logs / f"ocv_c30_{each}.csv" for each in branches])
+    keys = dict((fit if branches == ["discharge"] else fit.other).keys)
+    share, _ = keys.pop("capacity_ah") / 280, keys.pop("noise")
+    circuit = {key: keys.pop(key) * share for key in ("resistance_ohm", "rc_resistance_ohm")}
+    study = tomllib.loads((shared / "plateau.toml").read_text())
+    curve = pandas.read_csv(shared / "plants/a123_mid.csv")["ocv_v"].tolist()
+    study["cells"][0] |= circuit | {"ocv": {"voltage": curve}, "hysteresis_v": 0.02}
+    arm = study["arms"]["calibrating"] | {"assumes": {f"cells.0.{key}": value for key, value in keys.items()}}
+    result = run(study | {"arms": {"arm": arm}}, trials=8, steps=1344)
+    assert result.values("arm", "augmented_rmse").mean() < 0.04
+    assert result.values("arm", "augmented_coverage").mean() > 0.9
