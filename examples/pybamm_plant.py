@@ -3,11 +3,14 @@
 python examples/pybamm_plant.py [TRIALS] [DAYS]
 
 It fits a cell to logs of the fresh model, and runs the store on fresh cells and on cells that have lost 5% of their
-lithium. A trial of two weeks takes about ten seconds of one core.
+lithium. A trial of two weeks takes about twenty seconds of one core.
 """
 
 import functools
 import os
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -55,12 +58,9 @@ class Electrochemistry:
         self.model = simulation.built_model
 
 
-electrochemistry = functools.cache(Electrochemistry)
-
-
 class Cell:
-    def __init__(self, lithium_loss: float, soc: float) -> None:
-        self._shared, self._first_soc, self._solution = electrochemistry(lithium_loss), soc, None
+    def __init__(self, shared: Electrochemistry, soc: float) -> None:
+        self._shared, self._first_soc, self._solution = shared, soc, None
         self.soc = soc
 
     def step(self, current_a: float, seconds: float) -> float:
@@ -79,7 +79,8 @@ class PybammPack:
     version = 1
 
     def __init__(self, model: fastbms.Model, trial: int, soc: np.ndarray, lithium_loss: float = 0.0) -> None:
-        self._cells, self._seconds = [Cell(lithium_loss, float(each)) for each in soc], 3600 * model.step_hours
+        shared = Electrochemistry(lithium_loss)
+        self._cells, self._seconds = [Cell(shared, float(each)) for each in soc], 3600 * model.step_hours
 
     def step(self, current: np.ndarray) -> tuple[list[float], list[float]]:
         voltage = [cell.step(amperes, self._seconds) for cell, amperes in zip(self._cells, current, strict=True)]
@@ -88,7 +89,7 @@ class PybammPack:
 
 def write_log(path: Path, soc: float, seconds: float, currents: np.ndarray) -> Path:
     """Of the fresh cell, from rest."""
-    cell, currents = Cell(0.0, soc), np.append(0, currents)
+    cell, currents = Cell(Electrochemistry(0.0), soc), np.append(0, currents)
     rows = [(row * seconds, amperes, cell.step(amperes, seconds)) for row, amperes in enumerate(currents)]
     np.savetxt(path, rows, "%.7g", ",", header="time (s),current (A),voltage (V)", comments="")
     return path

@@ -61,7 +61,7 @@ def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Calla
             names = " and ".join(map(repr, output.unvouched))
             say(
                 f"{output.path}: computing it again, since {names} may have changed unseen. A finished file that "
-                "differs is kept beside it. To reuse and resume runs, give your class a `version`, and keep it in a file."
+                "differs is kept beside it. To reuse and resume runs, give your class a `version`."
             )
         elif output.kept_trials:
             say(f"{output.path}: resuming; {output.kept_trials:,} trials are kept.")

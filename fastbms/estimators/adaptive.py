@@ -81,10 +81,13 @@ class Adaptive(ErrorStates):
             cathode_inverse=np.array([_inverse(each)[1] for each in dict.fromkeys(cathodes)]),
             prior=_priors(pack),
             lags=aligned(pack.size, len(HYSTERESIS_RATES), padded(trials)),
+            evidence=aligned(pack.size, padded(trials)),
+            restarts=np.zeros(trials, np.int64),
             readable_variance=aligned(pack.size, trials),
             learnt=aligned(len(LEARNT), 2, pack.size, trials),
         )
         super().__init__(pack, trials, self._learning)
+        self.events["adaptive_restarts"] = self._learning.restarts
         # The first guess is of the SOC, and z = SOC (1 - s).
         soc, lithium = pack.initial_soc[:, None], self._learning.prior[:, states.LITHIUM, None]
         self.covariances[:, states.PLACE, states.PLACE] += soc**2 * lithium

@@ -32,6 +32,7 @@ from fastbms.estimators.learning import (
     Learning,
     constrain,
     forget_cell,
+    gone_astray,
     learnt_overpotential,
     linearise_electrodes,
     predict_cell,
@@ -47,8 +48,8 @@ _LOAD_HOURS, _MISFIT_HOURS, _OFFSET_HOURS = 1.5 / 3600, 2.0, 6.0
 _MISFIT_MEMORY_HOURS = 8 / 3600  # over which squared innovations are averaged
 _MISFIT_RATIO = 1.4  # to their expected value, above which they are a misfit
 _LOST_SIGMAS, _SEARCH_HOURS = 3.5, 1.0  # a reading this far off is lost; the SOC then moves by a sigma in this time
+_KNEE_MISFIT = 0.02**2  # the most misfit that may hide the top knee, which is how a lost `adaptive` finds itself
 _OUTLIER_SIGMAS = 3.0  # past which `adaptive` takes a reading for noise
-_CELL_FORGOTTEN = 0.1  # how fast a lost `adaptive` forgets the cell, beside the sensors' errors
 
 
 class Unknowns(NamedTuple):
@@ -163,7 +164,7 @@ def _update(
                 lagged = overpotential * (1.0 / (series + parallel)) if series + parallel > 0.0 else amperes
                 learnt, unlearnt = learnt_overpotential(learning, cell, state, lane, lagged, work.row)
                 reading, unlearnt = reading - learnt, unlearnt + lasting
-                implied = (reading, unlearnt + larger(misfit, 0.0), gain * amperes)
+                implied = (reading, unlearnt + clip(misfit, 0.0, _KNEE_MISFIT), gain * amperes)
                 ocv, slope, rise, missed = linearise_electrodes(
                     learning, cell, state, lane, implied, work.volts, work.row
                 )
@@ -192,12 +193,15 @@ def _update(
             lost = where(gap * gap > _LOST_SIGMAS**2 * explained, searching, 0.0)
             if anywhere(lost > 0.0):
                 _search(state, size, lane, cell, unknowns, lost, where(gap > 0.0, sigma, -sigma))
-                if learning is not None:
-                    forget_cell(learning, cell, state, lane, 1.0 - _CELL_FORGOTTEN * lost)
 
             if learning is None:
                 soc, soc_variance = load(state, (PLACE, lane)), load(state, (own, lane))
             else:
+                astray = gone_astray(learning, cell, state, lane, lost, gain * amperes, hours)
+                if anywhere(astray > 0.0):
+                    _search(state, size, lane, cell, unknowns, astray, splat(0.0))
+                    forget_cell(learning, cell, state, lane, astray)
+                    store(history, (_MISFIT, lane), (1.0 - astray) * load(history, (_MISFIT, lane)))
                 constrain(state, lane)
                 report_cell(learning, cell, state, lane)
                 soc, soc_variance = soc_of(learning, cell, state, lane)

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.curve_set import CurveSet
 from fastbms.compiled.jit import inline
-from fastbms.compiled.lanes import write
+from fastbms.compiled.lanes import tally, write
 from fastbms.compiled.maths import clip, exp, indices_below, larger, smaller
 from fastbms.compiled.vector import Vector, anywhere, fma, gather, load, splat, store, where
 from fastbms.estimators.covariance import ADAPTIVE_STATES as SIZE
@@ -28,6 +28,10 @@ HYSTERESIS_RATES = (50.0, 10.0)  # per unit of SOC
 _CURVE_ERROR_SPAN = 0.1  # of SOC travelled, over which that error is forgotten
 _LEAST_LOSS, _MOST_LOSS = -0.05, 0.3
 _AGEING_HOURS = 8760.0  # in which each learnt value may drift by its prior sigma
+_ASTRAY_SOC, _ASTRAY_HOURS = 0.06, 4.0  # of unexplained readings, either of which makes it start again
+_ASTRAY_DISTANCE = 0.2  # of the belief from a reading on the top knee
+_ACQUITTAL = 0.1  # how fast explained readings take that evidence back
+_LEAST_GAIN, _MOST_GAIN, _RESTART_SIGMA = -0.3, 0.6, 0.25
 _KNEE, _SURE_SIGMAS = 0.93, 4.0  # a reading is on the top knee if it lies this surely above this place
 LEARNT = CAPACITY, HYSTERESIS, OHMS, LOSS, OVERPOTENTIAL = range(5)  # the last is what the others add to a reading
 INVERSE_POINTS = 4096
@@ -44,6 +48,8 @@ class Learning(NamedTuple):
     cathode_inverse: Floats  # [curves, INVERSE_POINTS + 1]: the place at evenly spaced volts over that range
     prior: Floats  # [cells, states]: variances
     lags: Floats  # [cells, 2, lanes]: each hysteresis state, from -1 to 1
+    evidence: Floats  # [cells, lanes]: of having gone astray, from 0 to 1
+    restarts: Integers  # [trials]
     readable_variance: Floats  # [cells, trials]
     learnt: Floats  # [5, 2, cells, trials]: the mean and variance of each of LEARNT
 
@@ -125,8 +131,12 @@ def _cathode_region(
     astray = larger(
         0.25 * (read_at - top) * (read_at - top) - _top_variance(state, lane) - read_sigma * read_sigma, 0.0
     )
+    # One reading that far off may be a glitch. A second makes it start again.
+    far = where(on_knee & (astray > 0.0) & (abs(read_at - top) > _ASTRAY_DISTANCE), 1.0, 0.0)
+    store(learning.evidence, (cell, lane), fma(0.6, far, load(learning.evidence, (cell, lane))))
+    on_knee = on_knee & (far == 0.0)
     _widen(state, lane, PLACE, where(on_knee, unstored + astray, 0.0))
-    _widen(state, lane, LITHIUM, where(on_knee, 0.25 * astray, 0.0))
+    _widen(state, lane, LITHIUM, where(on_knee, smaller(0.25 * astray, 0.005), 0.0))
     sigma = math.sqrt(_top_variance(state, lane))
     sharper = on_knee & (read_sigma < sigma)
     return where(sharper, read_at, top), where(sharper, read_sigma, sigma)
@@ -166,13 +176,33 @@ def constrain(state: Floats, lane: int) -> None:
     lost = clip(load(state, (LITHIUM, lane)), _LEAST_LOSS, _MOST_LOSS)
     store(state, (LITHIUM, lane), lost)
     store(state, (PLACE, lane), clip(load(state, (PLACE, lane)), 0.0, 1.0 - lost))
-    store(state, (GAIN, lane), clip(load(state, (GAIN, lane)), -0.5, 1.0))
 
 
 @inline
-def forget_cell(learning: Learning, cell: int, state: Floats, lane: int, kept: Vector) -> None:
+def gone_astray(
+    learning: Learning, cell: int, state: Floats, lane: int, lost: Vector, move: Vector, hours: float
+) -> Vector:
+    """1 where it should start again: readings have long been unexplained, or the capacity is no longer credible.
+
+    What it learns on a wrong branch of the curve agrees with that branch, so small steps do not lead back.
+    """
+    progress = abs(move) * (1.0 / _ASTRAY_SOC) + hours / _ASTRAY_HOURS
+    evidence, gain = load(learning.evidence, (cell, lane)), load(state, (GAIN, lane))
+    evidence = larger(evidence + where(lost > 0.0, smaller(progress, 0.34), -_ACQUITTAL * progress), 0.0)
+    astray = (evidence >= 1.0) | (gain < _LEAST_GAIN) | (gain > _MOST_GAIN)
+    store(learning.evidence, (cell, lane), where(astray, 0.0, evidence))
+    tally(learning.restarts, lane, where(astray, 1.0, 0.0))
+    return where(astray, 1.0, 0.0)
+
+
+@inline
+def forget_cell(learning: Learning, cell: int, state: Floats, lane: int, astray: Vector) -> None:
+    """Back to the priors where `astray` is 1, with the SOC as it was but hardly known."""
+    scale = 1.0 / (1.0 - astray * load(state, (LITHIUM, lane)))
+    store(state, (PLACE, lane), scale * load(state, (PLACE, lane)))
     for index in range(GAIN, SIZE):
-        relax(state, SIZE, lane, index, kept, learning.prior[cell, index])
+        relax(state, SIZE, lane, index, 1.0 - astray, learning.prior[cell, index])
+    _widen(state, lane, PLACE, astray * _RESTART_SIGMA**2)
 
 
 @inline

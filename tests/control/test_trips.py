@@ -125,16 +125,17 @@ def test_calibrating_costs_little_where_it_cannot_help(site):
 
 def test_calibrating_delivers_a_command_within_its_limits():
     limits = {"cells.0.soc_max": 0.72, "cells.0.soc_min": 0.3, "cells.0.current_max_a": 30.0}
-    result = run("lfp-plateau", WEEK | limits, reference=POWER, traces=24)
+    result = run("lfp-plateau", WEEK | limits, reference=POWER, trials=120, traces=24)
     assert fastbms.compare(result, "calibrating", metric="feedback_rmse").percent.high < -5
     assert result.values("calibrating", "unserved_kwh").max() < 1e-6
     assert result.trace("calibrating", "current").max() < 30 + 4 * 0.5  # its sensor's bias aside
     assert result.trace("calibrating", "augmented/mean").max() < 0.74
 
 
+@pytest.mark.parametrize("name", ["lfp-plateau", "lfp-aged"])
 @pytest.mark.parametrize("arm", ["calibrating", "rota"])
-def test_a_trial_is_the_same_in_any_batch_and_in_a_live_pack(arm):
-    study = scenario("lfp-plateau", steps=300, traces=20, arms=ARMS)
+def test_a_trial_is_the_same_in_any_batch_and_in_a_live_pack(name, arm):
+    study = scenario(name, steps=300, traces=20)
     together, alone = arrays_of(study, arm, 0, 11), arrays_of(study, arm, 9, 10)
     np.testing.assert_array_equal(together["trace/current"][9], alone["trace/current"][0])
     pack, currents = fastbms.LivePack(study, arm), alone["trace/current"][0]
@@ -175,3 +176,33 @@ def test_the_figures_show_the_trips_and_join_the_arms_that_differ_in_probing():
     np.testing.assert_allclose(
         joined.astype(float), [100 * result.values(arm, "feedback_rmse").mean() for arm in ("calibrating", "keen")]
     )
+
+
+@pytest.mark.parametrize("limits", [{}, {"cells.0.voltage_max_v": 3.55}])
+@pytest.mark.parametrize(("believed", "true"), [(0.72, 0.57), (0.45, 0.57)])
+def test_rota_ends_a_charge_on_voltage_whatever_the_estimate(believed, true, limits):
+    deaf = {"initial.soc": believed, "initial.variance": 1e-12, "noise.process_variance": 0}
+    arm = {"controller": "rota", "period_hours": 96.0, "assumes": deaf}
+    quiet = {"cells.0.current_bias_spread_a": 0, "initial": {"soc": true, "variance": 0}}
+    arrays = arrays_of(scenario("lfp-plateau", quiet | limits, steps=384, arms={"a": arm}), "a", 0, 1)
+    soc = arrays["trace/soc"][0]
+    assert soc.max(axis=0).min() > 0.99
+    assert (soc > 0.99).sum(axis=0).max() <= 4  # it leaves again
+
+
+def test_no_module_starves_on_the_upper_plateau():
+    site = {"cells.0.count": 6, "cells.0.current_bias_spread_a": 0.83, "cells.0.voltage_error_v": 0.0025}
+    site |= {"initial.soc": 0.85, "reference.mean": 137.2, "reference.amplitude": 5.6}
+    result = run("lfp-plateau", WEEK | site, traces=24)
+    assert np.sqrt(result.trace("calibrating", "augmented/variance")[:, 200:].mean(axis=1)).max() < 0.03
+    assert fastbms.compare(result, "calibrating").percent.high < -30
+
+
+def test_on_an_aged_store_only_the_filter_that_learns_the_cell_gains_from_probing():
+    study = scenario("lfp-aged", steps=1344, trials=16)
+    costs = {arm: arrays_of(study, arm, 0, 16) for arm in ("augmented", "trusting", "calibrating")}
+    assert (
+        costs["trusting"]["cost"].mean() > costs["augmented"]["cost"].mean() > 5 * costs["calibrating"]["cost"].mean()
+    )
+    assert costs["calibrating"]["feedback_rmse"].mean() < 0.022
+    assert costs["calibrating"]["adaptive_coverage"].mean() > 0.92
