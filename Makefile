@@ -1,10 +1,19 @@
 # make sweep [SCENARIO=paper] [OUT=runs] [TRIALS=N] [WORKERS=K | SCHEDULER=address | CLUSTER=slurm] [ARGS=...]
-PYTHON ?= python3
 SCENARIO ?= paper
 OUT ?= runs
 # Only from the command line: login nodes often export a CLUSTER of their own.
 CLUSTER =
-BIN := .venv/bin
+
+# On Windows the recipes need a POSIX shell, such as Git Bash.
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+test test-lowest: export PYTHONUTF8 = 1
+else
+PYTHON ?= python3
+SCRIPTS := bin
+endif
+BIN := .venv/$(SCRIPTS)
 
 # Quoted for the shell, so that a name with spaces or quotes stays one word.
 quote = '$(subst ','\'',$(value $(1)))'
@@ -35,10 +44,10 @@ test-network: .venv/has-test
 
 # With each dependency at the lowest version that pyproject.toml allows.
 test-lowest:
-	test -x .venv-lowest/bin/python || $(PYTHON) -m venv .venv-lowest
-	grep -oE '"[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-lowest/lowest.txt
-	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[test]'
-	.venv-lowest/bin/python -m pytest -n 2 $(ARGS)
+	test -x .venv-lowest/$(SCRIPTS)/python || $(PYTHON) -m venv .venv-lowest
+	grep -oE '"[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+[";]' pyproject.toml | sed -E 's/[";]|\[.*\]//g; s/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/$(SCRIPTS)/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[test]'
+	.venv-lowest/$(SCRIPTS)/python -m pytest -n 2 $(ARGS)
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -51,7 +60,7 @@ bench: .venv/has-peers .venv-pybop/has-pybop
 # PyBOP cannot share our pinned versions.
 .venv-pybop/has-pybop:
 	$(PYTHON) -m venv .venv-pybop
-	.venv-pybop/bin/python -m pip install --quiet pybop==26.3
+	.venv-pybop/$(SCRIPTS)/python -m pip install --quiet pybop==26.3
 	touch $@
 
 .venv/has-%: pyproject.toml constraints.txt
