@@ -6,10 +6,11 @@ Kernels are serial, release the GIL and never allocate: callers pass workspaces,
 
 import contextlib
 import pickle
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import llvmlite
 import numba
@@ -18,6 +19,7 @@ from numba.core import caching, event, serialize
 
 from fastbms.compiled.cache import cache_folder, entry_path, read_entry, write_entry
 from fastbms.compiled.sources import module_digest
+from fastbms.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,6 +31,19 @@ _FLAGS: dict[str, Any] = {
     "fastmath": False,
 }
 _INNER_FLAGS: dict[str, Any] = _FLAGS | {"no_cpython_wrapper": True}
+# Numba's settings that leave the code as it is. Any other counts, so that a new one cannot be missed.
+_NOT_ABOUT_CODE = re.compile(r"CACHE|CUDA|THREAD|^DUMP_|COLOR|WARNINGS|SHOW_HELP|DEVELOPER_MODE")
+
+
+def _code_settings() -> list[tuple[str, str]]:
+    return [
+        (name, repr(value))
+        for name, value in sorted(vars(numba.config).items())
+        if name.isupper() and isinstance(value, int | float | str | None) and not _NOT_ABOUT_CODE.search(name)
+    ]
+
+
+_FIRST_SETTINGS = _code_settings()  # Numba reads some once, and others at each compilation
 
 
 class _Cache(caching.NullCache):
@@ -40,7 +55,8 @@ class _Cache(caching.NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
-        return entry_path(self._name, (self._source, tools, codegen.magic_tuple(), [repr(each) for each in signature]))
+        target = (codegen.magic_tuple(), _FIRST_SETTINGS, _code_settings())
+        return entry_path(self._name, (self._source, tools, target, [repr(each) for each in signature]))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         content = read_entry(self._path(sig, target_context.codegen()))
@@ -54,8 +70,19 @@ class _Cache(caching.NullCache):
         write_entry(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
 
+class _Uncompiled:
+    """A kernel while Numba is switched off. Its vectors exist only in compiled code."""
+
+    def __call__(self, *arguments: Any, **named: Any) -> NoReturn:
+        raise InputError("NUMBA_DISABLE_JIT is set, but fastbms's kernels only run compiled; unset it")
+
+    compile = __call__
+
+
 def kernel(function: Function, around: Any = None) -> Function:
     """Compile a function that Python calls, and cache it on disk. `around` is a kernel that it holds in its closure."""
+    if vars(numba.config)["DISABLE_JIT"]:
+        return cast(Function, _Uncompiled())
     dispatcher: Any = numba.njit(**_FLAGS)(function)
     dispatcher._cache = _Cache(function, around.py_func) if around else _Cache(function)
     return cast(Function, dispatcher)

@@ -4,10 +4,11 @@ import shutil
 import subprocess
 import sys
 
+import numba
 import pytest
 
-from fastbms.compiled import sources
-from tests.helpers import ROOT
+from fastbms.compiled import jit, sources
+from tests.helpers import ROOT, call
 
 SCRIPT = """
 import numpy as np
@@ -45,6 +46,29 @@ def test_processors_of_two_kinds_never_load_each_others_code(tmp_path):
     other.replace(one)
     (tmp_path / "spare").replace(other)
     assert use_kernel(tmp_path, **older) == "compiled"
+
+
+def test_code_compiled_under_another_setting_is_not_loaded(tmp_path):
+    assert use_kernel(tmp_path, NUMBA_OPT="0") == "compiled"
+    assert use_kernel(tmp_path) == "compiled"
+    assert use_kernel(tmp_path, NUMBA_NUM_THREADS="1") == "loaded"
+
+
+@pytest.mark.parametrize(
+    "name", ["BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "DEBUGINFO_DEFAULT", "A_FUTURE_SETTING"]
+)
+def test_a_numba_setting_counts_unless_it_is_known_not_to(name, monkeypatch):
+    before = jit._code_settings()
+    monkeypatch.setattr(numba.config, name, 7, raising=False)
+    assert jit._code_settings() != before
+
+
+def test_switching_numba_off_is_named_in_one_line(tmp_path):
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    outcome = call("run", "--out", tmp_path / "x.h5", "--quiet", env=environment)
+    assert outcome.returncode == 2
+    assert outcome.stderr == "error: NUMBA_DISABLE_JIT is set, but fastbms's kernels only run compiled; unset it\n"
+    assert call("summary", ROOT / "tests/data/format-1.h5", env=environment).returncode == 0
 
 
 def test_an_edit_to_a_callee_changes_the_digest_of_its_callers(monkeypatch):
