@@ -2,7 +2,7 @@
 
 LLVM vectorises long, simple loops by itself, but its overlap checks and remainders cost more than a short loop does.
 A `Vector` stays in registers, mixes with scalars under the usual operators, and rounds exactly as they do.
-`load` and `store` check no bounds: pad arrays with `padded`.
+Loads, stores and gathers check their bounds only under NUMBA_BOUNDSCHECK=1: pad arrays with `padded`.
 """
 
 import math
@@ -122,7 +122,13 @@ def _rolled(typing: Any) -> Any:
     return types.void(), build
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+def _check_run(context: Any, builder: Any, first: Any, count: int, size: Any) -> None:
+    """Raise IndexError unless `count` elements from `first` lie within `size`."""
+    for index in (first, builder.add(first, first.type(count - 1))):
+        cgutils.do_boundscheck(context, builder, index, size)
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any, checked: bool = True) -> Any:
     _keep_loop_rolled(builder)
     array = context.make_array(kinds[0])(context, builder, values[0])
     if hasattr(kinds[1], "types"):
@@ -130,6 +136,9 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     else:
         parts = zip([values[1]], [kinds[1]], strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
+    if checked and context.enable_boundscheck:
+        for axis, (at, size) in enumerate(zip(index, cgutils.unpack_tuple(builder, array.shape), strict=True)):
+            _check_run(context, builder, at, WIDTH if axis == len(index) - 1 else 1, size)
     return builder.bitcast(cgutils.get_item_pointer(context, builder, kinds[0], array, index), _DOUBLES.as_pointer())
 
 
@@ -171,8 +180,20 @@ def _places(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     ]
 
 
+def _check_places(context: Any, builder: Any, kinds: Any, values: Any, count: int) -> None:
+    """That `count` elements from each lane's index, and past any skipped ones, lie within the array."""
+    if context.enable_boundscheck:
+        size = context.make_array(kinds[0])(context, builder, values[0]).nitems
+        for lane in range(WIDTH):
+            index = builder.extract_element(values[1], _INDEX(lane))
+            defined = builder.fcmp_ordered("<", _call(builder, "fabs", [index]), index.type(2.0**31))  # NaN is not
+            first = builder.select(defined, builder.fptosi(index, size.type), size)
+            _check_run(context, builder, builder.add(first, values[2]) if values[2:] else first, count, size)
+
+
 def _gather(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _check_places(context, builder, signature.args, values, 1)
         result = ir.Constant(ir.VectorType(context.get_value_type(array.dtype), WIDTH), ir.Undefined)
         for lane, place in enumerate(_places(context, builder, signature.args, values)):
             result = builder.insert_element(result, builder.load(place), _INDEX(lane))
@@ -192,6 +213,7 @@ def _gather_four(typing: Any, array: Any, index: Any, skipped: Any) -> Any:
         def mix(one: Any, other: Any, order: Any) -> Any:
             return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, WIDTH), list(order)))
 
+        _check_places(context, builder, signature.args, values, 4)
         four = ir.VectorType(context.get_value_type(array.dtype), 4).as_pointer()
         rows = [
             builder.load(builder.bitcast(builder.gep(each, [values[2]]), four), align=8)
@@ -214,7 +236,7 @@ def _gather_four(typing: Any, array: Any, index: Any, skipped: Any) -> Any:
 
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = builder.bitcast(_address(context, builder, signature.args, values), cgutils.voidptr_t)
+        place = builder.bitcast(_address(context, builder, signature.args, values, checked=False), cgutils.voidptr_t)
         declared = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
         fetch = cgutils.get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
         builder.call(fetch, [place, _INDEX(0), _INDEX(3), _INDEX(1)])
