@@ -10,8 +10,10 @@ from typing import Any
 
 from distributed import Client
 
+from fastbms.campaign.clusters import interrupts
 from fastbms.campaign.clusters import queue_commands as commands
 from fastbms.campaign.clusters.job_scripts import cluster_options
+from fastbms.campaign.clusters.queue_answers import JobId
 from fastbms.errors import InputError, RunError
 
 FIRST_DELAY_SECONDS = 2.0  # after a setback; it doubles with each further one
@@ -24,7 +26,7 @@ _JOBS_PER_CALL = 4  # submitted or asked after, so that the workers are not kept
 @dataclass
 class _Job:
     job: Any
-    id: str
+    queued: JobId | None  # None if the queue did not say for certain
     submitted: float
     asked: float  # when the queue was last asked about it
     running_since: float | None = None
@@ -58,9 +60,20 @@ class Jobs:
         self._reason = reason
 
     def _submit(self, count: int) -> None:
-        for name in itertools.islice(self._names, count):
-            job = self._make(name)
-            self._jobs[name] = _Job(job, commands.submit(job), time.monotonic(), time.monotonic())
+        """A job without an id cannot be cancelled, so no other is submitted while it waits."""
+        for _ in range(count):
+            if any(job.queued is None and not job.connected for job in self._jobs.values()):
+                return
+            job, queued = self._make(name := next(self._names)), None
+            with interrupts.deferred():
+                try:
+                    queued = commands.submit(job)
+                except commands.Unidentified as words:
+                    self._say(
+                        f"The queue gave no clear id for a job: '{words}'. "
+                        "If it is still waiting when the run ends, cancel it yourself."
+                    )
+                self._jobs[name] = _Job(job, queued, time.monotonic(), time.monotonic())
 
     def start(self) -> None:
         """If the first job is refused, so would all be."""
@@ -74,19 +87,23 @@ class Jobs:
 
     def _failure(self, job: _Job) -> str | None:
         """Why a job that has brought no worker never will."""
-        job.asked, state = time.monotonic(), commands.state(self._system, job.id)
-        log = commands.log_of(job.job, job.id)
+        if job.queued is None:
+            job.asked = time.monotonic()
+            return None
+        job.asked, state = time.monotonic(), commands.state(self._system, job.queued)
+        log = commands.log_of(job.job, job.queued)
         if state == "running" or (state == "unknown" and log):
             job.running_since = job.running_since or job.asked
         if state != "ended" and job.asked - (job.running_since or job.asked) < _CONNECT_SECONDS:
             return None
         fate = "ended before any worker connected" if state == "ended" else "is running, but no worker has connected"
         if log is None:
-            return f"job {job.id} {fate}, and left no log in {commands.log_folder(job.job)}"
-        return f"job {job.id} {fate}; its log {log} ends: {commands.last_words(log) or '(nothing)'}"
+            return f"job {job.queued.id} {fate}, and left no log in {commands.log_folder(job.job)}"
+        return f"job {job.queued.id} {fate}; its log {log} ends: {commands.last_words(log) or '(nothing)'}"
 
     def _drop(self, names: list[str]) -> None:
-        commands.cancel(self._sample, [self._jobs.pop(name).id for name in names])
+        with interrupts.deferred():
+            commands.cancel(self._sample, [queued for name in names if (queued := self._jobs.pop(name).queued)])
 
     def replace_missing(self, workers: set[str]) -> None:
         """A job with several workers gives each its own name and a number."""

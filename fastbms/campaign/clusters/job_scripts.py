@@ -3,13 +3,23 @@
 import logging
 import shlex
 import sys
+import warnings
 from typing import Any
 
 import dask.config
 from distributed import Security
 
+from fastbms.campaign.clusters import interrupts
 from fastbms.campaign.clusters.walltime import walltime_seconds, walltime_text
 from fastbms.errors import InputError
+
+# dask-jobqueue still honours these older names, where the newer key is empty.
+_FORMER_KEYS = {
+    "job-script-prologue": "env-extra",
+    "worker-extra-args": "extra",
+    "job-extra-directives": "job-extra",
+    "job-directives-skip": "header-skip",
+}
 
 
 def setting(system: str, key: str, default: Any = None) -> Any:
@@ -21,6 +31,12 @@ def setting(system: str, key: str, default: Any = None) -> Any:
     return default if value is None else value
 
 
+def _lines(system: str, key: str) -> list[str]:
+    """A setting that is a list, under either of its names. One line may stand for a list of one."""
+    value = setting(system, key, []) or setting(system, _FORMER_KEYS[key], [])
+    return [str(line) for line in (value if isinstance(value, list | tuple | set) else [value]) if line is not None]
+
+
 def _cluster_class(base: Any, credentials: Security) -> Any:
     """Its jobs carry their TLS credentials in their script, where dask-jobqueue would need a shared folder."""
     pem, system = credentials.get_tls_config_for_role("worker"), base.job_cls.config_name
@@ -30,8 +46,10 @@ def _cluster_class(base: Any, credentials: Security) -> Any:
 
     class Job(base.job_cls):
         def __init__(self, scheduler: Any = None, name: Any = None, security: Any = None, **options: Any) -> None:
-            prologue = [*setting(system, "job-script-prologue", []), *exports]
-            super().__init__(scheduler, name, job_script_prologue=prologue, **options)
+            prologue = [*_lines(system, "job-script-prologue"), *exports]
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".* has been renamed to ", FutureWarning)  # it calls them ignored
+                super().__init__(scheduler, name, job_script_prologue=prologue, **options)
 
     class Cluster(base):
         job_cls = Job
@@ -47,16 +65,17 @@ def _cluster_class(base: Any, credentials: Security) -> Any:
 
 def _sge_directives(cores: int) -> list[str]:
     """SGE may ignore the shebang, and gives a job one core unless it asks for a parallel environment."""
-    own = list(setting("sge", "job-extra-directives", []))
+    own = _lines("sge", "job-extra-directives")
     needed = ["-S /bin/bash"] + [f"-pe {setting('sge', 'parallel-environment', 'smp')} {cores}"] * (cores > 1)
-    given = {word for directive in own for word in directive.split()} | set(setting("sge", "job-directives-skip", []))
+    given = {word for directive in own for word in directive.split()} | set(_lines("sge", "job-directives-skip"))
     return [directive for directive in needed if directive.split()[0] not in given] + own
 
 
 def cluster_options(system: str) -> tuple[Any, int, dict[str, Any]]:
     """The cluster class, the number of jobs and the class's arguments."""
     try:
-        import dask_jobqueue
+        with interrupts.deferred():  # this also takes back Ctrl-C, which dask-jobqueue turns into a silent success
+            import dask_jobqueue
 
         credentials = Security.temporary()
     except ImportError as error:
@@ -76,13 +95,13 @@ def cluster_options(system: str) -> tuple[Any, int, dict[str, Any]]:
         "processes": cores,
         "walltime": walltime_text(system, walltime),
         "python": setting(system, "python", shlex.quote(sys.executable)),
-        "worker_extra_args": [*lifetime, *no_dashboard, *setting(system, "worker-extra-args", [])],
+        "worker_extra_args": [*lifetime, *no_dashboard, *_lines(system, "worker-extra-args")],
+        "job_extra_directives": _sge_directives(cores) if system == "sge" else _lines(system, "job-extra-directives"),
+        "job_directives_skip": _lines(system, "job-directives-skip"),
         "security": credentials,
         "protocol": "tls://",
         "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
         | setting(system, "scheduler-options", {}),
         "silence_logs": logging.CRITICAL,
     }
-    if system == "sge":
-        options["job_extra_directives"] = _sge_directives(cores)
     return _cluster_class(getattr(dask_jobqueue, f"{system.upper()}Cluster"), credentials), jobs, options

@@ -7,9 +7,9 @@ import re
 import shlex
 import subprocess
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-State = Literal["waiting", "running", "ended", "unknown"]
+from fastbms.campaign.clusters.queue_answers import JobId, State, job_state, submitted_job
 
 _COMMAND_SECONDS = 60
 _STATUS = {
@@ -18,69 +18,73 @@ _STATUS = {
     "sge": "qstat -j",
     "lsf": "bjobs -noheader -o stat",
 }
-_FORGOTTEN = r"Invalid job id|Unknown Job|Job has finished|do not exist|is not found"
-_ENDED = {
-    "slurm": r"\A\s*\Z|COMPLET|FAIL|CANCELLED|TIMEOUT|OUT_OF_MEMORY|DEADLINE",
-    "pbs": r"job_state = [CEF]",
-    "sge": r"error reason",
-    "lsf": r"DONE|EXIT",
-}
-_RUNNING = {"slurm": r"RUNNING", "pbs": r"job_state = R", "sge": r"\busage\b", "lsf": r"RUN"}
 
 
 class Refused(Exception):
     """With the queue's own words."""
 
 
-def _call(line: list[str], given: str = "") -> subprocess.CompletedProcess[str]:
+class Unidentified(Exception):
+    """The queue took a job, but its words, which follow, do not say for certain which."""
+
+
+def _call(line: list[str], given: str = "") -> tuple[str, str, bool]:
+    """Its output, its errors, and whether it succeeded. It has a session of its own, out of the reach of Ctrl-C."""
     try:
-        return subprocess.run(
-            line, input=given, capture_output=True, text=True, errors="replace", timeout=_COMMAND_SECONDS
+        answer = subprocess.run(
+            line,
+            input=given,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_COMMAND_SECONDS,
+            start_new_session=True,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        return subprocess.CompletedProcess(line, 1, "", str(error))
+        return "", str(error), False
+    return answer.stdout, answer.stderr, answer.returncode == 0
 
 
-def submit(job: Any) -> str:
+def submit(job: Any) -> JobId:
     """Returns the queue's id for a dask-jobqueue job."""
     line = shlex.split(job.submit_command)
     if getattr(job, "use_stdin", False):
-        answer = _call(line, job.job_script())
+        output, errors, succeeded = _call(line, job.job_script())
     else:
         with job.job_file() as script:
-            answer = _call([*line, script])
-    found = re.search(job.job_id_regexp, answer.stdout)
-    if answer.returncode or not found:
-        raise Refused(" ".join((answer.stderr or answer.stdout).split())[:500] or f"{line[0]} gave no reason")
-    return found["job_id"]
+            output, errors, succeeded = _call([*line, script])
+    if found := submitted_job(job.config_name, output, errors, succeeded):
+        return found
+    words = " ".join(f"{output} {errors}".split())[-500:]  # a banner comes first
+    if succeeded and re.search(r"\d", output):
+        raise Unidentified(words)
+    raise Refused(words or f"{line[0]} gave no reason")
 
 
-def cancel(job: Any, ids: list[str]) -> None:
-    if ids:
-        _call([*shlex.split(job.cancel_command), *ids])
+def _on(cluster: str | None) -> list[str]:
+    return ["-M", cluster] if cluster else []
 
 
-def state(system: str, job_id: str) -> State:
-    """Unknown when the queue does not answer, so that a busy controller costs no job its place."""
-    answer = _call([*_STATUS[system].split(), job_id])
-    if re.search(_FORGOTTEN, answer.stdout + answer.stderr):
-        return "ended"
-    if answer.returncode:
-        return "unknown"
-    if re.search(_ENDED[system], answer.stdout):
-        return "ended"
-    return "running" if re.search(_RUNNING[system], answer.stdout) else "waiting"
+def cancel(job: Any, ids: list[JobId]) -> None:
+    for cluster in {each.cluster for each in ids}:
+        _call([*shlex.split(job.cancel_command), *_on(cluster), *(each.id for each in ids if each.cluster == cluster)])
+
+
+def state(system: str, job: JobId) -> State:
+    command, *options = _STATUS[system].split()
+    return job_state(system, *_call([command, *_on(job.cluster), *options, job.id]))
 
 
 def log_folder(job: Any) -> Path:
     return Path(job.log_directory or ".").absolute()
 
 
-def log_of(job: Any, job_id: str) -> Path | None:
-    """Queues name logs in many ways, but always with the id. Where there are two, errors go to the larger."""
-    named = re.compile(rf"(^|[-.][eo]?){re.escape(job_id)}(\.|$)")
+def log_of(job: Any, queued: JobId) -> Path | None:
+    """Queues name logs in many ways, but always with the id's number. Where there are two, errors go to the larger."""
+    number = re.split(r"\D", queued.id)[0]
+    named = re.compile(rf"(^|[-.][eo]?){number}(\.|$)")
     try:
-        logs = [path for path in log_folder(job).glob(f"*{job_id}*") if named.search(path.name) and _is_log(path)]
+        logs = [path for path in log_folder(job).glob(f"*{number}*") if named.search(path.name) and _is_log(path)]
         return max(logs, key=lambda path: path.stat().st_size, default=None)
     except OSError:
         return None
