@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from fastbms.campaign.clusters.open_files import allow_many_files
 from fastbms.campaign.clusters.pools import Pool, Task
 from fastbms.campaign.output import Output
 from fastbms.campaign.task import Report
@@ -19,6 +20,7 @@ _GUESSED_SECONDS = 5e-6  # per cell and step, until a task has been timed. On th
 _NARROWEST_SHARE = 3 * WIDTH  # trials; below this, sharing them out among idle workers gains nothing
 _WIDE_ENOUGH = 30 * WIDTH  # trials; a wider block gains a few percent, which long tasks would lose in waiting
 _MOST_OPEN_OUTPUTS = 100
+_FILES_PER_OUTPUT = 4  # its lock, its lease and its progress, which is open twice while it is synced
 _WRITERS = min(max((os.cpu_count() or 1) // 2, 1), 4)
 
 
@@ -64,6 +66,8 @@ class Dispatcher:
         self._seconds: dict[str, float] = {}  # per trial, by workload
         self._writer, self._writing = ThreadPoolExecutor(_WRITERS, "fastbms-writer"), deque[Future[None]]()
         self._done = 0.0
+        spare_files = allow_many_files() // 6  # the workers and the writers need the rest
+        self._most_open = min(_MOST_OPEN_OUTPUTS, max(spare_files // _FILES_PER_OUTPUT, 1))
 
     def _size(self, work: _ArmWork) -> int:
         """What lasts the pool's time, less as the run ends, and never under a block unless workers would idle."""
@@ -80,7 +84,7 @@ class Dispatcher:
                 if waiting := [work for work in arms.values() if work.ranges]:
                     work = min(waiting, key=lambda work: work.ranges[0])
                     return work.cut(self._size(work))
-            if not self._unopened or len(self._open) + len(self._writing) >= _MOST_OPEN_OUTPUTS:
+            if not self._unopened or len(self._open) + len(self._writing) >= self._most_open:
                 return None
             output = self._unopened.popleft()
             output.claim()

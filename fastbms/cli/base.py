@@ -1,15 +1,48 @@
 """What the commands share: error handling and scenario options."""
 
+import atexit
+import contextlib
 import functools
+import gc
 import io
+import math
 import signal
 import sys
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
 
+from fastbms.campaign.clusters.interrupts import STOP_SIGNALS
 from fastbms.errors import InputError, RunError
+
+_ECHO_SECONDS = 2.0  # a shell, `make` or `timeout` passes on a signal that has already arrived
+
+
+@contextlib.contextmanager
+def _stopping_in_order() -> Iterator[None]:
+    """A kill or a dropped login acts as Ctrl-C, so that workers and jobs are stopped. `nohup` still works."""
+    interrupted = -math.inf
+
+    def interrupt(number: int, frame: object) -> None:
+        nonlocal interrupted
+        if time.monotonic() - interrupted > _ECHO_SECONDS:
+            interrupted = time.monotonic()
+            raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as stack:
+        for number in STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                stack.callback(signal.signal, number, signal.signal(number, interrupt))
+        yield
+
+
+def _free_solvers() -> None:
+    """ProxSuite reports those that are left in reference cycles at the exit as leaks."""
+    if "proxsuite" in sys.modules:
+        gc.collect()
 
 
 class Command(click.Command):
@@ -18,17 +51,19 @@ class Command(click.Command):
     def invoke(self, context: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
-        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop workers and jobs in order
-        try:
-            return super().invoke(context)
-        except (InputError, RunError) as error:
-            say(f"error: {error}")
-            context.exit(2 if isinstance(error, InputError) else 1)
-        except KeyboardInterrupt:
-            say("\nInterrupted." + (" The same command carries on from here." if self.name in ("run", "sweep") else ""))
-            context.exit(130)
-        finally:
-            signal.signal(signal.SIGTERM, previous)
+        atexit.unregister(_free_solvers)
+        atexit.register(_free_solvers)
+        with _stopping_in_order():
+            try:
+                return super().invoke(context)
+            except (InputError, RunError) as error:
+                say(f"error: {error}")
+                context.exit(2 if isinstance(error, InputError) else 1)
+            except KeyboardInterrupt:
+                advice = " The same command carries on from here." if self.name in ("run", "sweep") else ""
+                with contextlib.suppress(OSError):  # the terminal may have gone
+                    say(f"\nInterrupted.{advice}")
+                context.exit(130)
 
 
 command = functools.partial(click.command, cls=Command, context_settings={"help_option_names": ["-h", "--help"]})
@@ -54,8 +89,22 @@ scenario_options = options(
 )
 
 
-def overrides(assignments: tuple[str, ...], trials: int | None, seed: int | None) -> dict[str, Any]:
+def _assignment(text: str) -> tuple[str, Any]:
     from fastbms.scenario.keys import parse_assignment
+    from fastbms.scenario.sources import check_extent
 
+    try:
+        key, value = parse_assignment(text)
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        raise InputError(f"--set {text[:40]}...: this value is too long or too deeply nested") from None
+    if any("\ud800" <= letter <= "\udfff" for letter in text):
+        raise InputError(f"--set {text}: this is not UTF-8 text; rename the file, or set your terminal to UTF-8")
+    check_extent({key: value}, "--set")
+    return key, value
+
+
+def overrides(assignments: tuple[str, ...], trials: int | None, seed: int | None) -> dict[str, Any]:
     flags = {key: value for key, value in (("trials", trials), ("seed", seed)) if value is not None}
-    return dict(map(parse_assignment, assignments)) | flags
+    return dict(map(_assignment, assignments)) | flags

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster, Status
 from distributed.queues import QueueExtension
 
 import fastbms
-from fastbms.campaign.clusters import dask_pool, placement, roster
+from fastbms.campaign.clusters import dask_pool, local, placement, roster
 from fastbms.campaign.clusters.worker import run_task
 from fastbms.records import BATCH_BYTES
 from tests.helpers import ROOT, call, command, scenario, wait_until
@@ -166,6 +166,30 @@ def test_the_tasks_of_a_paused_worker_go_to_the_others(paper_run, tmp_path, monk
 def test_a_long_temporary_folder(tmp_path):
     (folder := tmp_path / ("t" * 120)).mkdir()
     outcome = call(
-        "run", "--out", tmp_path / "x.h5", "--trials", 3, "--workers", 2, env=os.environ | {"TMPDIR": folder}
+        "run", "--out", tmp_path / "x.h5", "--trials", 3, "--workers", 2, env=os.environ | {"TMPDIR": str(folder)}
     )
     assert outcome.returncode == 0, outcome.stderr
+
+
+ENCRYPTED = {"distributed.comm.require-encryption": True}
+
+
+def test_local_workers_use_tls_where_dasks_configuration_requires_it(paper_run):
+    expected = paper_run.values("dual", "cost").tolist()
+    with dask.config.set(ENCRYPTED), contextlib.ExitStack() as stack:
+        client = local.local_client(1, stack)
+        assert client.scheduler.address.startswith("tls://127.0.0.1:")
+        assert fastbms.run("paper", client=client, progress=False).values("dual", "cost").tolist() == expected
+
+
+def test_required_encryption_that_cannot_be_had_is_named(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cryptography", None)
+    with dask.config.set(ENCRYPTED):
+        assert "require-encryption" in cli("run", "--out", "x.h5", "--workers", 2, code=2).output
+
+
+def test_no_more_workers_start_than_the_open_files_allow(cli, monkeypatch):
+    monkeypatch.setattr(local, "allow_many_files", lambda: 256)
+    monkeypatch.setattr("dask.system.CPU_COUNT", 64)
+    assert local.default_workers() == 8
+    assert "raise `ulimit -n`" in cli("run", "--out", "x.h5", "--workers", 64, code=2).output

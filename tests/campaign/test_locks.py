@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import filelock
 import pytest
 
 import fastbms
@@ -25,7 +26,10 @@ def no_locks(request, monkeypatch):
     monkeypatch.setattr(locks, "LEASE_SECONDS", 1.0)
 
 
-def test_a_run_works_and_still_keeps_a_second_writer_out(cli, no_locks, tmp_path):
+def test_a_run_works_and_still_keeps_a_second_writer_out(cli, no_locks, tmp_path, monkeypatch):
+    lease = filelock.SoftFileLease
+    never_lapsing = {"lease_duration": 3600.0, "timeout": 0}  # however late its holder is to renew it
+    monkeypatch.setattr(filelock, "SoftFileLease", lambda path, **options: lease(path, **options | never_lapsing))
     first = Output(Path("x.h5"), scenario(), {}, False)
     first.claim()
     assert "another run is writing" in cli(*RUN, code=2).output

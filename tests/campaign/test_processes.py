@@ -5,15 +5,23 @@ import os
 import resource
 import signal
 import subprocess
-import time
+import sys
+from pathlib import Path
 
 import psutil
 import pytest
 
-from fastbms.results.journal import journal_path, trials_kept
-from tests.helpers import call, start, wait_until
+from fastbms.results.journal import trials_kept
+from tests.helpers import ROOT, call, wait_until
 
 STUDY = ("--trials", 16_000, "--set", "estimators=[]", "--quiet")
+INTERRUPTED = "\nInterrupted. The same command carries on from here.\n"
+PRESS_ONCE = """
+import contextlib, os, signal, sys
+if "--multiprocessing-fork" in sys.orig_argv:
+    with contextlib.suppress(FileExistsError), open(__file__ + ".pressed", "x"):
+        os.killpg(0, signal.SIGINT)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -24,58 +32,90 @@ def undisturbed(tmp_path_factory):
 
 
 @contextlib.contextmanager
-def running(out, workers):
-    with start("run", "--out", out, "--workers", workers, *STUDY) as process:
+def running(moment, out, workers, **options):
+    line = [sys.executable, Path(__file__).with_name("held_run.py"), moment, "run", "--out", out, "--workers", workers]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([*map(str, (*line, *STUDY))], text=True, start_new_session=True, **pipes, **options) as run:
         try:
-            yield process
+            yield run
         finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(run.pid, signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def held(moment, out, workers):
+    with running(moment, out, workers) as process:
+        assert process.stdout.readline() == "held\n", process.stderr.read()
+        yield process
 
 
 def workers_of(process):
-    """They are forked from a child of the run."""
-    return [worker for child in psutil.Process(process.pid).children() for worker in child.children()]
+    """Forked or spawned, they alone of its descendants listen."""
+    return [each for each in psutil.Process(process.pid).children(recursive=True) if listening(each)]
+
+
+def listening(process):
+    return {each.laddr.ip for each in process.net_connections() if each.status == psutil.CONN_LISTEN}
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def test_a_killed_worker_changes_nothing_and_all_listen_on_loopback(tmp_path, undisturbed):
     out = tmp_path / "x.h5"
-    with running(out, 2) as process:
-        wait_until(lambda: trials_kept(out) > 200, process)
+    with held("computing", out, 2) as process:
         workers = workers_of(process)
-        sockets = [each for owner in [psutil.Process(process.pid), *workers] for each in owner.net_connections()]
+        assert [listening(each) for each in (psutil.Process(process.pid), *workers)] == [{"127.0.0.1"}] * 3
         workers[0].kill()
-        assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        process.stdin.close()
         assert process.wait(200) == 0
     assert out.read_bytes() == undisturbed
 
 
 def test_a_run_killed_at_several_moments(tmp_path, undisturbed):
     out, kept = tmp_path / "x.h5", 0
-    moments = [
-        (1, signal.SIGKILL, journal_path(out).exists),
-        (2, signal.SIGKILL, lambda: trials_kept(out) > 500),
-        (2, signal.SIGINT, lambda: trials_kept(out) > kept + 500),
-        (1, signal.SIGTERM, lambda: trials_kept(out) > kept),
-        (1, signal.SIGKILL, lambda: trials_kept(out) == 16_000 or out.exists()),  # while the file is being written
-    ]
-    for workers, how, moment in moments:
-        with running(out, workers) as process:
-            wait_until(moment, process)
-            seen, orphans = trials_kept(out), workers_of(process)
-            (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)
-            assert process.wait(60) == (-how if how == signal.SIGKILL else 130)
-            wait_until(
-                lambda orphans=orphans: not any(each.is_running() and each.status() != "zombie" for each in orphans),
-                seconds=30,
-            )
-            assert how == signal.SIGKILL or "Traceback" not in process.stderr.read()
-        kept = trials_kept(out)
-        assert all(path.read_bytes() == undisturbed for path in tmp_path.glob("*.h5"))
-        assert kept >= seen or out.exists()
+    for moment, workers, send, how in [
+        ("begun", 1, os.kill, signal.SIGKILL),
+        ("computing", 2, os.kill, signal.SIGKILL),
+        ("computing", 2, os.killpg, signal.SIGINT),
+        ("computing", 2, os.killpg, signal.SIGHUP),
+        ("computing", 1, os.kill, signal.SIGTERM),
+        ("writing", 1, os.kill, signal.SIGKILL),
+    ]:
+        with held(moment, out, workers) as process:
+            orphans = workers_of(process)
+            send(process.pid, how)
+            assert process.wait(200) == (-how if how == signal.SIGKILL else 130)
+            wait_until(lambda orphans=orphans: all(map(has_ended, orphans)))
+            assert how == signal.SIGKILL or process.stderr.read() == INTERRUPTED
+        before, kept = kept, trials_kept(out)
+        assert (kept > before, out.exists()) == (moment != "begun", False)
+    assert kept == 16_000
     assert call("run", "--out", out, *STUDY).returncode == 0
     assert out.read_bytes() == undisturbed
     assert list(tmp_path.iterdir()) == [out]
+
+
+def test_ctrl_c_while_spawned_workers_start(tmp_path):
+    (spawning := tmp_path / ("t" * 80)).mkdir()  # too long a name for a fork server
+    (tmp_path / "sitecustomize.py").write_text(PRESS_ONCE)
+    environment = os.environ | {"TMPDIR": str(spawning), "PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
+    with running("computing", tmp_path / "x.h5", 2, env=environment) as process:
+        assert (process.wait(200), process.stderr.read()) == (130, INTERRUPTED)
+
+
+def test_a_sweep_keeps_within_few_open_files(tmp_path):
+    small = ("--trials", 1, "--set", "steps=1", "--set", "estimators=[]", "--set", "reference.mean=5", "--quiet")
+    outcome = call(
+        *("sweep", "--out", tmp_path, "--workers", 2, "--set", f"sweep.seed={list(range(60))}", *small),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100)),
+    )
+    assert (outcome.returncode, len(list(tmp_path.iterdir()))) == (0, 60), outcome.stderr
 
 
 def assert_stops_cleanly(outcome, out):
@@ -84,6 +124,7 @@ def assert_stops_cleanly(outcome, out):
     assert "Traceback" not in outcome.stderr
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="mounts a tmpfs")
 def test_a_full_disk(tmp_path, undisturbed):
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=1500k", "tmpfs", tmp_path], capture_output=True).returncode:
         pytest.skip("cannot mount a small file system here")
@@ -96,8 +137,7 @@ def test_a_full_disk(tmp_path, undisturbed):
         assert call("run", "--out", out, *STUDY).returncode == 0
         assert out.read_bytes() == undisturbed
     finally:
-        time.sleep(0.1)
-        subprocess.run(["umount", tmp_path], check=True)
+        subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
 def test_a_file_size_limit(tmp_path, undisturbed):
