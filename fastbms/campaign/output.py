@@ -1,6 +1,7 @@
 """One result file and its progress: what is already there, who may write, and the final rename."""
 
 import contextlib
+import errno
 import itertools
 import os
 import tempfile
@@ -150,7 +151,7 @@ class Output:
 
     def _drop_spent_progress(self) -> None:
         """A kill just after the rename leaves a journal whose trials are all in the file."""
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError, PermissionError):
             if self.finished and (progress := scan(journal_path(self._target))):
                 require_same(self.path, Provenance(progress.texts, progress.tables), self._run, extending=False)
                 if _reach(progress) <= self.stored_trials and not self.other_release:
@@ -172,7 +173,7 @@ class Output:
         except OSError as error:
             raise RunError(
                 f"{self.path}: cannot write: {error.strerror}. The finished trials are kept; "
-                "free some disk space and run the same command again"
+                f"{_remedy(error)} and run the same command again"
             ) from None
 
     def begin(self) -> None:
@@ -199,8 +200,17 @@ class Output:
                 draft.unlink(missing_ok=True)
             sync_folder(self._target.parent)
             journal.close()
-            progress.unlink()
+            with contextlib.suppress(PermissionError):  # Windows, while another program reads it; the next run drops it
+                progress.unlink()
         self.release()
+
+
+def _remedy(error: OSError) -> str:
+    if isinstance(error, PermissionError):  # Windows cannot replace a file that is open
+        return "close any program that has the file open, check that you may change it,"
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        return "allow more open files with `ulimit -n`"
+    return "free some disk space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "check the folder"
 
 
 def _reach(progress: Contents) -> int:

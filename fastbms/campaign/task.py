@@ -52,10 +52,11 @@ class _Reporter:
         self._began = self._sent = time.perf_counter()
 
     def add(self, batch: "Batch") -> None:
-        from fastbms.records import BATCH_BYTES
+        from fastbms.records import BATCH_BYTES, OUTCOME
         from fastbms.results.journal import encode
+        from fastbms.results.processors import this_processor
 
-        record = encode(batch, self._arm, self._attempt)
+        record = encode(batch, self._arm, self._attempt, this_processor() if batch.first_step == OUTCOME else None)
         if self._records and sum(map(len, self._records)) + len(record) > BATCH_BYTES:
             self._report()
         self._records.append(record)

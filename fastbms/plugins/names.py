@@ -7,6 +7,7 @@ from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.plugins.adapters import own_kinds
 from fastbms.protocols import Plugins
+from fastbms.qp.installed import outside_package
 from fastbms.scenario.checks import blind_feedback
 from fastbms.scenario.keys import join_key
 from fastbms.scenario.scenario import Scenario
@@ -28,7 +29,10 @@ def _check_own_names(plugins: Plugins) -> None:
 
 
 def _check_solver(scenario: Scenario) -> None:
-    if (solver := scenario.settings.solver) not in ("auto", "proxqp"):
+    solver = scenario.settings.solver
+    if outside_package() != "proxsuite" and solver == "proxqp":
+        raise InputError(f"{scenario.name}: solver: 'proxqp' needs ProxSuite, which is not installed here; use 'auto'")
+    if solver not in ("auto", "proxqp"):
         import qpsolvers
 
         if solver not in qpsolvers.available_solvers:

@@ -1,4 +1,4 @@
-"""ProxSuite re-solves a fixed sample of accepted plans, from a cold start. The results never change."""
+"""The outside solver re-solves a fixed sample of accepted plans, from a cold start. The results never change."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.qp.flat import FlatProblem
+from fastbms.qp.installed import outside_solver
 from fastbms.qp.problem import Structure
-from fastbms.qp.prox import Prox
 
 _PERIOD = 8000  # steps between audits, on a small pack
 _MOST_VARIABLES = 256  # a larger pack is audited one block of cells at a time, with the others held to their plans
@@ -26,7 +26,7 @@ class Audit:
         while math.gcd(self._period, steps) > 1:
             self._period += 1
         self._inverse, self._first_step = pow(steps, -1, self._period), min(5, steps - 1)
-        self._whole = Prox(structure, moves, _TOLERANCE) if self._block == cells else None
+        self._whole = outside_solver(structure, moves, _TOLERANCE) if self._block == cells else None
 
     def lanes(self, first_trial: int, trials: int, step: int) -> range:
         """Those whose trial * steps + step falls on the period. The first trial always has one."""
@@ -34,9 +34,9 @@ class Audit:
         return range((trial - first_trial) % self._period, trials, self._period)
 
     def disagreement(self, problem: FlatProblem, plan: Floats, trial: int) -> float | None:
-        """The largest difference in any planned move, or None if ProxSuite found no optimal plan."""
-        prox = self._whole
-        if prox is None:
+        """The largest difference in any planned move, or None if the outside solver found no optimal plan."""
+        solver = self._whole
+        if solver is None:
             structure, cells = self._structure, plan.shape[1]
             block = (trial + np.arange(self._block) * cells // self._block) % cells
             held = plan.copy()
@@ -48,8 +48,8 @@ class Audit:
             problem = FlatProblem(
                 gradient, problem.floor[block], problem.ceiling[block], np.zeros((0, plan.size)), np.zeros(0)
             )
-            prox = Prox(Structure(*(values[block] for values in structure)), self._moves, _TOLERANCE)
-        answer, _ = prox.solve_checked(problem)
+            solver = outside_solver(Structure(*(values[block] for values in structure)), self._moves, _TOLERANCE)
+        answer, _ = solver.solve_checked(problem)
         if answer is None:
             return None
         return float(np.abs(np.diff(answer.plan.reshape(plan.shape) - plan, axis=0, prepend=0)).max())

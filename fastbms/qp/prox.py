@@ -1,17 +1,13 @@
 """ProxSuite's ProxQP, set up once and updated for each problem."""
 
-import functools
 from typing import Any
 
 import numpy as np
 import proxsuite
 
-from fastbms.arrays import Floats
-from fastbms.qp.flat import Answer, Checker, FlatProblem, flat_bounds
-from fastbms.qp.polish import PASSES, polish
+from fastbms.qp.flat import Answer, FlatProblem, flat_bounds
+from fastbms.qp.outside import LARGEST_DENSE, OutsideSolver
 from fastbms.qp.problem import Structure, dense_hessian, dense_rows
-
-LARGEST_DENSE = 400  # variables
 
 
 def tighten(settings: Any, tolerance: float, iterations: int) -> None:
@@ -22,30 +18,11 @@ def tighten(settings: Any, tolerance: float, iterations: int) -> None:
     settings.max_iter, settings.max_iter_in = iterations, 2 * iterations
 
 
-def _lifted(structure: Structure, moves: int) -> tuple[Any, Any, Any]:
-    """A sparse Hessian, equalities and rows, with the two sums of each step as further variables.
-
-    s = u'c is an equality. w needs none: the minimum over w of w^2 - 2 w v'c is -(v'c)^2.
-    """
-    from scipy import sparse
-
-    cells, steps = structure.diagonal.size, sparse.eye(moves)
-    rows = sparse.vstack([sparse.eye(moves * cells) - sparse.eye(moves * cells, k=-cells), sparse.eye(moves * cells)])
-    difference = rows.tocsr()[: moves * cells]
-    own = difference.T @ difference + sparse.kron(steps, sparse.diags(structure.diagonal))
-    tracking, balance = sparse.kron(steps, structure.tracking[None]), sparse.kron(steps, structure.balance[None])
-    hessian = sparse.bmat([[own, None, -balance.T], [None, steps, None], [-balance, None, steps]], format="csc")
-    equalities = sparse.hstack([tracking, -steps, sparse.csc_matrix((moves, moves))], format="csc")
-    return hessian, equalities, rows
-
-
-class Prox:
+class Prox(OutsideSolver):
     """ProxQP (Bambade et al. 2022) on all rows: dense for a small QP, and lifted to a sparse one otherwise."""
 
     def __init__(self, structure: Structure, moves: int, tolerance: float) -> None:
-        self._size = moves * structure.diagonal.size
-        self._tolerance, self._moves = tolerance, moves
-        self._structure, self.residual = structure, Checker(structure, moves)
+        super().__init__(structure, moves, tolerance)
         self._sparse = self._size > LARGEST_DENSE
         if self._sparse:
             self._hessian, self._equalities, self._rows = self._lifted
@@ -96,21 +73,3 @@ class Prox:
         qp.update(g=gradient, l=low, u=high, update_preconditioner=careful)
         qp.solve(plan, np.zeros(self._added // 2) if self._sparse else None, prices)
         return Answer(np.array(qp.results.x[: self._size]), np.array(qp.results.z))
-
-    @functools.cached_property
-    def _lifted(self) -> tuple[Any, Any, Any]:
-        return _lifted(self._structure, self._moves)
-
-    def polish(self, problem: FlatProblem, plan: Floats) -> Floats:
-        """The same plan, with last bits that repeat."""
-        for _ in range(PASSES):
-            plan = polish(*self._lifted, problem, *flat_bounds(self._structure, problem), plan)
-        return plan
-
-    def solve_checked(self, problem: FlatProblem, start: Answer | None = None) -> tuple[Answer | None, bool]:
-        """An answer that meets the optimality conditions, or None, and whether it took a cold retry."""
-        for careful in (False, True):
-            answer = self.solve(problem, None if careful else start, careful)
-            if self.residual(problem, answer) <= self._tolerance:
-                return answer, careful
-        return None, True

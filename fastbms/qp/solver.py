@@ -10,15 +10,16 @@ from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import padded
 from fastbms.qp.audit import Audit
 from fastbms.qp.flat import Answer, FlatProblem, flat_problem, read_answer, write_answer
+from fastbms.qp.installed import outside_package, outside_solver
+from fastbms.qp.outside import LARGEST_DENSE, OutsideSolver
 from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.presolve import COLD, SAME, SHIFTED, Presolve
 from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_pull, optimality_residual
-from fastbms.qp.prox import LARGEST_DENSE, Prox
-from fastbms.qp.screened import Screened
 from fastbms.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from fastbms.qp.named import NamedSolver
+    from fastbms.qp.screened import Screened
 
 PRESOLVE_TOLERANCE = 1e-8
 OUTSIDE_TOLERANCE = 1e-6
@@ -56,7 +57,9 @@ class SolverChain:
             self.audit = Audit(structure, moves, steps, whole=cut_capacity > 0)
         elif mode == "proxqp":
             if not cut_capacity and moves * structure.diagonal.size <= LARGEST_DENSE:
-                self.screened = Screened(structure, moves, OUTSIDE_TOLERANCE)
+                from fastbms.qp import screened
+
+                self.screened = screened.Screened(structure, moves, OUTSIDE_TOLERANCE)
         else:
             from fastbms.qp import named
 
@@ -71,8 +74,8 @@ class SolverChain:
         return Pivoting(self.structure, self.moves, self.cut_capacity)
 
     @functools.cached_property
-    def prox(self) -> Prox:
-        return Prox(self.structure, self.moves, OUTSIDE_TOLERANCE)
+    def outside(self) -> OutsideSolver:
+        return outside_solver(self.structure, self.moves, OUTSIDE_TOLERANCE)
 
 
 class Solver:
@@ -114,7 +117,7 @@ class Solver:
             self._solve_outside(lane)
         if self.counts["failed"]:
             self._problems.plan[:, :, self.failed.nonzero()[0]] = 0
-        self._clock.lap("proxsuite" if self._solvers.named is None else self._solvers.mode)
+        self._clock.lap(outside_package() if self._solvers.named is None else self._solvers.mode)
 
     def try_solve(self, wanted: Flags) -> Flags:
         """Solve again after adding cuts. Where no plan meets them, keep the last one and return True."""
@@ -176,13 +179,13 @@ class Solver:
             prices[-1] = 0
 
     def _repeatable(self, problem: FlatProblem, answer: Answer) -> Answer:
-        """ProxSuite's answer, polished. Its prices do not repeat, so they must not guide the presolve."""
-        plan = (self._solvers.screened or self._solvers.prox).polish(problem, answer.plan)
+        """The outside solver's answer, polished. Its prices do not repeat, so they must not guide the presolve."""
+        plan = (self._solvers.screened or self._solvers.outside).polish(problem, answer.plan)
         prices = np.zeros_like(answer.prices) if self._solvers.mode == "auto" else answer.prices
         return Answer(plan if np.abs(plan - answer.plan).max() < 1e-4 else answer.plan, prices)
 
     def _solve_outside(self, lane: int) -> None:
-        """By the named solver if there is one, then by ProxSuite, warm and cold. Otherwise the trial fails."""
+        """By the named solver if there is one, then by the outside one, twice. Otherwise the trial fails."""
         problem, named = flat_problem(self._problems, self.cuts, lane), self._solvers.named
         answer: Answer | None = None
         if np.isfinite(problem.gradient.sum() + problem.floor.sum() + problem.cut_rows.sum()):
@@ -193,9 +196,9 @@ class Solver:
                 start = read_answer(self._problems, lane)
                 # ProxSuite can stall for long on the prices of a screened answer that was rejected.
                 usable = not self._solvers.screened and np.isfinite(start.plan.sum() + start.prices.sum())
-                answer, retried = self._solvers.prox.solve_checked(problem, start if usable else None)
+                answer, retried = self._solvers.outside.solve_checked(problem, start if usable else None)
                 answer = answer and self._repeatable(problem, answer)
-                self.counts["proxsuite"] += answer is not None
+                self.counts["proxsuite" if outside_package() == "proxsuite" else "other"] += answer is not None
                 self.counts["retried"] += retried or bool(named or self._solvers.screened)
         if answer:
             write_answer(answer, self._problems, self.cuts, lane)

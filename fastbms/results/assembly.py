@@ -8,12 +8,13 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastbms.errors import InputError, RunError
 from fastbms.records import Batch
 from fastbms.results.journal import Index, read_batches
-from fastbms.results.reader import stored_batches
+from fastbms.results.processors import processors_in, with_processors
+from fastbms.results.reader import stored_batches, stored_texts
 from fastbms.results.result import Result
 from fastbms.results.writer import write_result
 from fastbms.scenario.scenario import Scenario
@@ -39,8 +40,15 @@ def assemble(assembly: Assembly, stopping: Callable[[], bool]) -> None:
                 raise RunError(f"{assembly.draft}: stopped while writing it")
             yield batch
 
+    processors = assembly.index_of_journal.processors + (processors_in(stored_texts(base)) if base else [])
     assembly.draft.unlink(missing_ok=True)
-    write_result(assembly.draft, assembly.scenario, assembly.texts, batches)
+    write_result(assembly.draft, assembly.scenario, with_processors(assembly.texts, processors), batches)
+
+
+def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"process_group": 0}
 
 
 def assemble_apart(assembly: Assembly, stopping: Callable[[], bool]) -> None:
@@ -48,7 +56,7 @@ def assemble_apart(assembly: Assembly, stopping: Callable[[], bool]) -> None:
     line = [sys.executable, "-P", "-m", __name__]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     pipes = subprocess.PIPE
-    with subprocess.Popen(line, stdin=pipes, stdout=pipes, env=environment, process_group=0) as child:
+    with subprocess.Popen(line, stdin=pipes, stdout=pipes, env=environment, **_out_of_reach_of_ctrl_c()) as child:
         assert child.stdin and child.stdout
         try:
             pickle.dump(assembly, child.stdin)
@@ -64,14 +72,20 @@ def assemble_apart(assembly: Assembly, stopping: Callable[[], bool]) -> None:
 
 
 def _as_child() -> None:
-    assembly, parent, error = pickle.load(sys.stdin.buffer), os.getppid(), None
+    """Its input ends when its parent does, on every system."""
+    assembly, error = pickle.load(sys.stdin.buffer), None
+    parent = threading.Thread(target=os.read, args=[sys.stdin.fileno(), 1], daemon=True)
+    parent.start()
     if hasattr(os, "nice"):
         os.nice(19)  # feeding the workers comes first
     try:
-        assemble(assembly, lambda: os.getppid() != parent)
+        assemble(assembly, lambda: not parent.is_alive())
     except (OSError, InputError, RunError) as raised:
         error = raised
-    sys.stdout.buffer.write(pickle.dumps(error))
+    if parent.is_alive():
+        sys.stdout.buffer.write(pickle.dumps(error))
+        sys.stdout.buffer.flush()
+    os._exit(0)  # an orderly exit could wait for that thread's read
 
 
 if __name__ == "__main__":

@@ -3,12 +3,14 @@
 It only grows. Each record carries a checksum, so whatever a kill or a full disk cuts short is recognised and dropped.
 The first record describes the run; each other one holds a batch. A batch comes from one *attempt* at a range of one
 arm's trials. An attempt's outcome comes last and commits its spans, so an attempt that was cut off counts for nothing.
+An outcome also names the processor that computed it.
 """
 
 import contextlib
 import json
 import math
 import os
+import re
 import struct
 import threading
 import time
@@ -22,11 +24,13 @@ import numpy as np
 
 from fastbms.errors import InputError
 from fastbms.records import OUTCOME, Arrays, Batch
+from fastbms.results.processors import Processor
 
 SUFFIX = ".partial"
 _MAGIC, _MAGIC_1 = b"fastbms journal 2\n", b"fastbms journal 1\n"
 _HEAD = struct.Struct("<6q")  # a `Head`; then the payload, then a CRC-32 of both
 _TYPES = ("<f8", "<i8", "|b1")
+_LINE_END = re.compile(b"\n")
 _SYNC_SECONDS = 2.0
 
 
@@ -57,9 +61,15 @@ def _head(record: bytes) -> Head:
     return Head(*_HEAD.unpack_from(record))
 
 
+def _description(record: bytes) -> tuple[Any, Any, int]:
+    """Its index, its facts, and where its arrays start. A record from a worker is a memoryview."""
+    at = next(_LINE_END.finditer(record, _HEAD.size)).end()
+    index, facts = json.loads(bytes(record[_HEAD.size : at]))
+    return index, facts, at
+
+
 def decode(record: bytes) -> tuple[Batch, Any]:
-    head, at = _head(record), record.index(b"\n", _HEAD.size) + 1
-    index, facts = json.loads(record[_HEAD.size : at])
+    head, (index, facts, at) = _head(record), _description(record)
     arrays: Arrays = {}
     for path, kind, shape in index:
         arrays[path] = np.frombuffer(record, _TYPES[_TYPES.index(kind)], math.prod(shape), at).reshape(shape)
@@ -89,11 +99,14 @@ class Index:
     def __init__(self) -> None:
         self._committed: dict[tuple[int, int], list[Entry]] = {}
         self._open: dict[int, dict[tuple[int, int], Entry]] = {}
+        self.processors: list[Processor] = []  # each kind that computed one
 
     def add(self, record: bytes, offset: int) -> None:
         head = _head(record)
         self._open.setdefault(head.attempt, {})[head.first_step, head.start] = Entry(head.start, head.stop, offset)
         if head.first_step == OUTCOME:
+            if (processor := _description(record)[1]) and processor not in self.processors:
+                self.processors.append(processor)
             for (first_step, _), entry in self._open.pop(head.attempt).items():
                 self._committed.setdefault((head.arm, first_step), []).append(entry)
 
@@ -200,4 +213,6 @@ class Journal:
             self._synced = time.monotonic()
 
     def close(self) -> None:
+        if os.name == "nt" and self._syncing.is_alive():  # where a file cannot be deleted while it is open
+            self._syncing.join()
         self._file.close()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from fastbms.metrics import score_of
+from fastbms.qp.installed import LABELS
 from fastbms.results.comparison import (
     ROUTINE_COUNTS,
     comparison_rows,
@@ -46,13 +47,23 @@ def _unfinished(summaries: Sequence[Summary]) -> list[str]:
     return [f"{run['file']}: {run['notes'][0]}." for run in summaries if run["status"] != "finished"]
 
 
+def _stand_ins(runs: Sequence[Summary]) -> list[str]:
+    """A line for each solver that took ProxSuite's place."""
+    used = {each["solver"] for run in runs for each in run["versions"].get("processors", [])}
+    where = " on some machines" * (len(used) > 1)
+    return [
+        f"{LABELS.get(name, name)} was the fallback solver and the auditor{where}, in place of ProxSuite."
+        for name in sorted(used - {"proxsuite"})
+    ]
+
+
 def as_comparison(
     summaries: Sequence[Summary], layout: Callable[[Rows, list[str]], str] = plain_table, metrics: Sequence[str] = ()
 ) -> str:
     """One table for all runs, with what its reader must know below it."""
     if not (runs := [run for run in summaries if run["status"] == "finished"]):
         return "\n".join(_unfinished(summaries))
-    return layout(comparison_rows(runs, metrics), remarks(runs) + _unfinished(summaries))
+    return layout(comparison_rows(runs, metrics), remarks(runs) + _stand_ins(runs) + _unfinished(summaries))
 
 
 def _rows(run: Summary) -> Iterable[tuple[str, str, Summary]]:
@@ -119,7 +130,7 @@ def _run_text(run: Summary) -> str:
     where = f" at {point_label(run['point'])}" if run["point"] else ""
     lines = [f"{run['file']}: {run['scenario']}{where}, {run['trials']:,} trials per arm", ""]
     lines += [*_means(run), "", *_tails(run), "", *(_health(name, arm) for name, arm in run["arms"].items())]
-    return "\n".join(lines + list(map(labelled, run["notes"])))
+    return "\n".join(lines + _stand_ins([run]) + list(map(labelled, run["notes"])))
 
 
 def as_text(summaries: Sequence[Summary]) -> str:

@@ -27,6 +27,7 @@ from fastbms.records import (
     span_steps,
     with_feedback,
 )
+from fastbms.results.processors import this_processor, with_processors
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.stored import FORMAT_NAME, FORMAT_VERSION
 from fastbms.settings import Settings
@@ -41,14 +42,16 @@ Batches = Callable[[str, int], Iterable[Batch]]
 
 @functools.cache
 def _library_versions() -> dict[str, str]:
-    return {name: importlib.metadata.version(name) for name in ("numba", "numpy", "scipy", "proxsuite", "h5py")}
+    names = ("numba", "numpy", "scipy", this_processor()["solver"], "h5py")
+    return {name: importlib.metadata.version(name) for name in names}
 
 
 def run_texts(scenario: Scenario, plugin_digests: Mapping[str, str]) -> dict[str, str]:
     """The root attributes that say what was run."""
     versions = {"fastbms": __version__, "kernels": kernel_digest(), "python": platform.python_version()}
     versions |= _library_versions()
-    return scenario.texts() | {"versions": json.dumps(versions), "plugins": json.dumps(dict(plugin_digests))}
+    texts = {"versions": json.dumps(versions), "plugins": json.dumps(dict(plugin_digests))}
+    return with_processors(scenario.texts() | texts, [this_processor()])
 
 
 class _GuardedFile(io.FileIO):

@@ -1,8 +1,11 @@
 import itertools
 import json
 import os
+import platform
 import shutil
 import stat
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +13,7 @@ import pytest
 import fastbms
 from fastbms.campaign.clusters import pools
 from fastbms.campaign.output import Output
+from fastbms.results import processors
 from fastbms.results.journal import journal_path, trials_kept
 from fastbms.results.writer import TRIALS_PER_WRITE
 from tests.helpers import ROOT, scenario
@@ -115,7 +119,8 @@ def test_a_second_writer_or_an_unwritable_output_fails_before_computing(cli, com
     assert "another run is writing" in cli("run", "--out", "x.h5", "--overwrite", code=2).output
     first.release()
     Path("file").touch()
-    for out, message in [("file/x.h5", "cannot write"), ("/proc/x.h5", "cannot write"), (".", "folder")]:
+    unwritable = "a|b/x.h5" if sys.platform == "win32" else "/proc/x.h5"
+    for out, message in [("file/x.h5", "cannot write"), (unwritable, "cannot write"), (".", "folder")]:
         assert message in cli("run", "--out", out, code=2).output
     assert not computed
 
@@ -163,6 +168,41 @@ def test_long_trials_resume_and_extend_to_the_same_file(cli, monkeypatch):
     assert Path("x.h5").read_bytes() == Path("whole.h5").read_bytes()
 
 
+def test_a_result_that_another_program_holds_open_is_not_blamed_on_the_disk(cli, monkeypatch):
+    def as_on_windows(self, target):
+        raise PermissionError(13, "Access is denied")
+
+    cli("run", "--out", "x.h5", "--trials", 3, *SMALL)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", as_on_windows)
+        said = cli("run", "--out", "x.h5", "--trials", 5, *SMALL, code=1).output
+    assert "close any program that has the file open" in said
+    assert "disk" not in said
+    assert "5 trials are kept" in cli("run", "--out", "x.h5", "--trials", 5, *SMALL).output
+
+
+def test_a_result_names_every_processor_that_worked_on_it(cli, computed, monkeypatch):
+    here = processors.this_processor()
+    older = here | {"name": "x86_64 nehalem", "fma": False}
+    with monkeypatch.context() as patch:
+        patch.setattr(processors, "this_processor", lambda: older)  # only the tasks look it up there
+        computed.stop_after = 1
+        cli("run", "--out", "x.h5", "--trials", 3, *SMALL, code=130)
+    for trials in (3, 5):
+        cli("run", "--out", "x.h5", "--trials", trials, *SMALL)
+        recorded = json.loads(cli("summary", "x.h5", "--json").stdout)["runs"][0]["versions"]["processors"]
+        assert recorded in ([here, older], [older, here])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
+@pytest.mark.parametrize(("name", "features", "fused"), [("nehalem", "", False), ("haswell", "+avx2,+fma", True)])
+def test_a_processor_says_whether_it_fuses(name, features, fused):
+    script = "import json, fastbms.results.processors as p; print(json.dumps(p.this_processor()))"
+    environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    found = json.loads(subprocess.check_output([sys.executable, "-c", script], env=environment))
+    assert (found["name"], found["fma"]) == (f"x86_64 {name}", fused)
+
+
 def test_edited_kernels_are_not_taken_for_the_old_ones(cli, monkeypatch):
     cli("run", "--out", "x.h5", "--trials", 3, *SMALL)
     monkeypatch.setattr("fastbms.results.writer.kernel_digest", lambda: "edited")
@@ -188,6 +228,7 @@ def test_the_last_releases_progress_is_left_untouched(cli):
     assert Path("x.h5.partial").read_bytes() == (ROOT / "tests/data/progress-1.h5.partial").read_bytes()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it cannot sync a folder")
 def test_the_folder_is_synced_between_the_rename_and_the_loss_of_the_progress(cli, monkeypatch):
     seen, fsync = [], os.fsync
 
