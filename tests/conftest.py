@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -5,8 +6,19 @@ from click.testing import CliRunner
 
 import fastbms
 from fastbms.cli import main
+from fastbms.qp.installed import outside_package
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+HAS_PROXSUITE = outside_package() == "proxsuite"
+
+collect_ignore = [] if HAS_PROXSUITE else ["qp/test_solvers.py"]
+if sys.platform == "win32":
+    collect_ignore += [f"campaign/test_{name}.py" for name in ("batch_queue", "locks", "processes")]
+
+
+def pytest_runtest_setup(item):
+    if not HAS_PROXSUITE and "'proxqp'" in repr(getattr(getattr(item, "callspec", None), "params", "")):
+        pytest.skip("needs ProxSuite")
 
 
 @pytest.fixture

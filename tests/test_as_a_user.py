@@ -66,6 +66,7 @@ def test_the_public_names_exist():
     assert all(f"`{name}" in (ROOT / "docs/python.md").read_text() for name in fastbms.__all__)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Python cannot start there with so bare an environment")
 def test_the_analysis_scripts(tmp_path):
     fastbms.sweep(
         "lfp-site",
@@ -80,6 +81,7 @@ def test_the_analysis_scripts(tmp_path):
     )  # modules for each arm, and probing for each point
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it names ProxSuite")
 def test_bench_accounts_for_the_whole_step(cli):
     timing = json.loads(cli("bench", "--trials", 8, "--json").stdout)["dual"]
     assert {
@@ -105,6 +107,7 @@ def test_help_loads_no_numerical_library():
     )
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Python cannot start there with so bare an environment")
 def test_a_wheel_runs_elsewhere_with_no_home_and_never_writes_to_itself(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     site = tmp_path / "site"

@@ -4,6 +4,7 @@ import sys
 
 import numba
 import numpy as np
+import pytest
 from scipy.special import ndtr
 
 from fastbms.compiled import maths
@@ -45,6 +46,7 @@ def test_vectors_round_exactly_as_scalars_do():
     np.testing.assert_array_equal(wide, [np.zeros(8), narrow])
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions")
 def test_the_cache_never_falls_back_to_a_folder_that_others_can_write(tmp_path):
     open_to_all = tmp_path / f"fastbms-{os.getuid()}"
     open_to_all.mkdir()

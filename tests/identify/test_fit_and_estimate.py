@@ -7,7 +7,6 @@ import tomllib
 import numpy as np
 import pandas
 import pytest
-import thevenin
 
 import fastbms
 from tests.helpers import ROOT
@@ -51,6 +50,7 @@ def test_the_page_runs_and_recovers_the_cell(cli, tmp_path):
 
 
 def test_a_fit_recovers_a_cell_that_thevenin_simulated(tmp_path):
+    thevenin = pytest.importorskip("thevenin", reason="it does not install on Python 3.14")
     curve = fastbms.load_scenario({"defaults": "physical", "cells": [{"ocv": "nmc"}]}).curves[0]
     cell = {"num_RC_pairs": 1, "soc0": 0.9, "capacity": 50.0, "ce": 1.0, "gamma": 0.0, "isothermal": True}
     cell |= {"mass": 1.0, "Cp": 1.0, "T_inf": 300.0, "h_therm": 1.0, "A_therm": 1.0, "M_hyst": lambda soc: 0.0}

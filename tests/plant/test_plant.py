@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import thevenin
 
 from tests import naive
 from tests.helpers import Bench, FixedNoise, pack_of, run, scenario
@@ -22,6 +21,7 @@ def test_a_step_follows_the_model():
 
 
 def test_pulses_match_the_thevenin_package():
+    thevenin = pytest.importorskip("thevenin", reason="it does not install on Python 3.14")
     cell = {"ocv": "nmc", "capacity_ah": 2.0, "hysteresis_rate": 40.0} | CIRCUIT
     study = scenario(cells=[cell], step_hours=20 / 3600, initial={"soc": 0.6})
     pulses = [(-3.0, 9), (0.0, 6), (2.0, 12), (0.0, 3), (-1.0, 6)]
