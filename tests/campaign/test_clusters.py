@@ -2,16 +2,20 @@ import asyncio
 import contextlib
 import itertools
 import os
+import socket
+import ssl
 import subprocess
 import sys
 
 import dask.config
 import pytest
-from distributed import Client, LocalCluster, Status
+from distributed import Client, LocalCluster, Security, Status
 from distributed.queues import QueueExtension
+from tornado.iostream import SSLIOStream, StreamClosedError
 
 import fastbms
 from fastbms.campaign.clusters import dask_pool, local, placement, roster
+from fastbms.campaign.clusters.tls_errors import isolate_tls_errors
 from fastbms.campaign.clusters.worker import run_task
 from fastbms.records import BATCH_BYTES
 from tests.helpers import ROOT, call, command, scenario, wait_until
@@ -174,12 +178,15 @@ def test_a_long_temporary_folder(tmp_path):
 ENCRYPTED = {"distributed.comm.require-encryption": True}
 
 
-def test_local_workers_use_tls_where_dasks_configuration_requires_it(paper_run):
-    expected = paper_run.values("dual", "cost").tolist()
-    with dask.config.set(ENCRYPTED), contextlib.ExitStack() as stack:
-        client = local.local_client(1, stack)
-        assert client.scheduler.address.startswith("tls://127.0.0.1:")
-        assert fastbms.run("paper", client=client, progress=False).values("dual", "cost").tolist() == expected
+def test_local_workers_use_tls_where_dasks_configuration_requires_it(paper_run, monkeypatch):
+    addresses, close = [], dask_pool.DaskPool.close
+    monkeypatch.setattr(
+        dask_pool.DaskPool, "close", lambda self: (addresses.append(self._client.scheduler.address), close(self))
+    )
+    with dask.config.set(ENCRYPTED):
+        result = fastbms.run("paper", workers=2, progress=False)
+    assert addresses[0].startswith("tls://127.0.0.1:")
+    assert result.path.read_bytes() == paper_run.path.read_bytes()
 
 
 def test_required_encryption_that_cannot_be_had_is_named(cli, monkeypatch):
@@ -191,5 +198,50 @@ def test_required_encryption_that_cannot_be_had_is_named(cli, monkeypatch):
 def test_no_more_workers_start_than_the_open_files_allow(cli, monkeypatch):
     monkeypatch.setattr(local, "allow_many_files", lambda: 256)
     monkeypatch.setattr("dask.system.CPU_COUNT", 64)
-    assert local.default_workers() == 8
+    assert local.default_workers() == 14
     assert "raise `ulimit -n`" in cli("run", "--out", "x.h5", "--workers", 64, code=2).output
+
+
+def test_a_task_that_dask_cancels_is_submitted_again(paper_run, tmp_path, monkeypatch):
+    submit, submitted = dask_pool.DaskPool.submit, itertools.count()
+    with threaded() as client:
+
+        def cancelling(self, *given):
+            first = next(submitted) == 0
+            self.work = (lambda *order: None) if first else run_task  # so that it never reports
+            submit(self, *given)
+            if first:
+                (future,) = (each.future for each in self._submitted.values())
+                future.cancel()
+                self._inbox.put(future)
+
+        monkeypatch.setattr(dask_pool.DaskPool, "submit", cancelling)
+        result = fastbms.run("paper", tmp_path / "x.h5", client=client, progress=False)
+    assert result.path.read_bytes() == paper_run.path.read_bytes()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a socket pair there does not break at once")
+def test_a_broken_tls_connection_leaves_the_others_alone():
+    security = Security.temporary()
+    serving = security.get_listen_args("scheduler")["ssl_context"]
+    calling = security.get_connection_args("client")["ssl_context"]
+
+    async def connected():
+        one, other = socket.socketpair()
+        server = SSLIOStream(serving.wrap_socket(one, server_side=True, do_handshake_on_connect=False))
+        client = SSLIOStream(calling.wrap_socket(other, do_handshake_on_connect=False))
+        await asyncio.gather(server.write(b"x"), client.read_bytes(1))
+        return server, client
+
+    async def break_one():
+        (broken, gone), sound = await connected(), await connected()
+        gone.close()
+        with pytest.raises(StreamClosedError):
+            await broken.write(b"x")
+        with pytest.raises(ssl.SSLWantReadError):
+            sound[0].socket.recv(1)
+        for stream in sound:
+            stream.close()
+
+    isolate_tls_errors()
+    asyncio.run(break_one())

@@ -117,6 +117,8 @@ class DaskPool:
             return
         except CancelledError as cancelled:
             error = cancelled
+        if future.cancelled():  # as when the client has had to connect again; it then holds no exception
+            error = CancelledError()
         if error is None:
             return
         if not isinstance(error, KilledWorker | CancelledError | Unheard):

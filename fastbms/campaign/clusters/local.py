@@ -12,7 +12,7 @@ from fastbms.campaign.clusters import interrupts
 from fastbms.campaign.clusters.open_files import allow_many_files
 from fastbms.errors import InputError, RunError
 
-_FILES_PER_WORKER = 20  # pipes and sockets in this process
+_FILES_PER_WORKER = 12  # pipes and sockets in this process
 _LONGEST_SOCKET_FOLDER = 70  # bytes; the fork server's socket lies in TMPDIR, and its path is limited to 107
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,

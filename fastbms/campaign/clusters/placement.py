@@ -13,6 +13,7 @@ from typing import Any
 from fastbms.campaign.clusters.local import default_workers, local_client
 from fastbms.campaign.clusters.open_files import allow_many_files
 from fastbms.campaign.clusters.pools import Pool, ThisProcess
+from fastbms.campaign.clusters.tls_errors import isolate_tls_errors
 from fastbms.errors import InputError
 from fastbms.protocols import Plugins
 
@@ -80,6 +81,7 @@ def open_pool(placement: Placement, plugins: Plugins, say: Callable[[str], None]
     if placement.is_local and placement.local_workers() == 1:
         yield ThisProcess(plugins)
         return
+    isolate_tls_errors()
     with contextlib.ExitStack() as stack:
         client, jobs = placement.client, None
         if placement.cluster:

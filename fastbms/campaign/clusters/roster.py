@@ -1,6 +1,5 @@
 """Which of a Dask scheduler's workers can compute, and what to say when none can."""
 
-import contextlib
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +9,6 @@ from fastbms.errors import RunError
 
 PAUSE_SECONDS = 20.0  # that all workers may stay paused
 _REMINDER_SECONDS = 60.0
-_TRIES = 2
 
 
 class Supplier(Protocol):
@@ -74,18 +72,6 @@ class Roster:
                 raise refusal(f"worker {address}", theirs, build_name())
         self._checked.update(addresses)
 
-    def _checked_workers(self) -> dict[str, _Worker]:
-        """One broken connection gets another try: on Python 3.14, TLS can give it the error of an earlier one."""
-        for _ in range(_TRIES):
-            if self._client.status != "running":
-                break
-            with contextlib.suppress(OSError):
-                workers = self._ask()
-                if new := workers.keys() - self._checked:
-                    self._check_versions(list(new))
-                return workers
-        raise lost_scheduler()
-
     def note_work(self) -> None:
         """A paused worker still finishes the task that it has begun."""
         self._working = time.monotonic()
@@ -110,7 +96,14 @@ class Roster:
 
     def refresh(self) -> None:
         """Raises if the scheduler has gone, a worker has another fastbms, or no worker can ever compute."""
-        workers = self._checked_workers()
+        if self._client.status != "running":
+            raise lost_scheduler()
+        try:
+            workers = self._ask()
+            if new := workers.keys() - self._checked:
+                self._check_versions(list(new))
+        except OSError:
+            raise lost_scheduler() from None
         self.threads = sum(worker.threads for worker in workers.values() if worker.status == "running")
         self.stuck_keys = [key for worker in workers.values() for key in worker.waiting]
         self._check_paused([worker for worker in workers.values() if worker.status == "paused"])

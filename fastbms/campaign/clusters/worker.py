@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from fastbms.campaign.clusters.tls_errors import isolate_tls_errors
 from fastbms.campaign.task import Report, build_name, compute, refusal, warm_up
 
 if TYPE_CHECKING:
@@ -84,6 +85,7 @@ def _prepared(order: Order) -> "PreparedArm":
 
 def run_task(*fields: object) -> None:
     """Takes the fields of an `Order`."""
+    isolate_tls_errors()
     order = Order._make(fields)
     if order.build != build_name():
         raise refusal("a worker", build_name(), order.build)
