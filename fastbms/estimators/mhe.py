@@ -169,7 +169,7 @@ def _accept_or_shorten(new_cost: Vector, sensor: float, rows: Floats, states: in
 
 
 @inline
-def _copy_going(work: Floats, first: int, end: int, target: int, states: int, places: Floats) -> int:
+def _copy_going(work: Floats, flat: Floats, first: int, end: int, target: int, states: int, places: Floats) -> int:
     """Copy the trials that go on from vectors first..end-1 to those from `target`. Returns the end of the copies."""
     own, count = work.shape[1] - 1, np.uint64(0)
     for vector in range(first, end):
@@ -181,9 +181,9 @@ def _copy_going(work: Floats, first: int, end: int, target: int, states: int, pl
         rows, source = work[target], load(places, lane)
         for t in range(states):
             for layer in range(0, _PREDICTED, WIDTH):
-                store(rows, (t, layer), gather(work[0, t, layer:], source))
+                store(rows, (t, layer), gather(flat[t * _ROW + layer :], source))
         for layer in range(0, _SOURCE, WIDTH):
-            store(rows, (own, layer), gather(work[0, own, layer:], source))
+            store(rows, (own, layer), gather(flat[own * _ROW + layer :], source))
         store(rows, (own, _SOURCE), source)
         target += 1
     return target
@@ -236,7 +236,7 @@ def _update(
             if total(going) == 0.0:
                 break
             if total(going) <= (end - first) // 2 * WIDTH:
-                first, end = free, _copy_going(work, first, end, free, states, places)
+                first, end = free, _copy_going(work, flat, first, end, free, states, places)
                 free = end
 
         for vector in range(copies, free):
