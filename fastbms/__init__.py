@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fastbms.api.loads import plot_load
     from fastbms.api.reading import compare, plot, plot_ocv, summary
     from fastbms.api.running import run, stress, sweep, tune
+    from fastbms.api.starting import init
     from fastbms.live import LivePack, Step
     from fastbms.plugins.mpc import Mpc
     from fastbms.protocols import Controller, Estimator, Model, Plant
@@ -42,6 +43,7 @@ __all__ = [
     "compare",
     "estimate",
     "fit",
+    "init",
     "load_result",
     "load_scenario",
     "plot",
@@ -62,6 +64,7 @@ _HOMES = (
     "results.statistics",
     "api.reading",
     "api.loads",
+    "api.starting",
     "api.running",
     "api.cells",
     "plugins.mpc",

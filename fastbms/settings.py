@@ -170,6 +170,7 @@ class Initial(Table):
 class Noise(Table):
     process_variance: Fraction = 0.02
     voltage_variance: VoltageVariance = 0.02
+    lasting_error_as_noise: bool | None = None
 
 
 class Cost(Table):

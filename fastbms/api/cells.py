@@ -105,15 +105,17 @@ def estimate(
     soc_std: float = 0.3,
     estimator: str = "augmented",
     true_soc: float | None = None,
+    current_bias_a: float | None = None,
     _spell_option: Callable[[str], str] = str,
     **log_options: Any,
 ) -> "SocEstimate":
     """The SOC over a log, from the first guess `soc`. `cell` is a cell file, a fit, or a cell group's keys.
 
     With `true_soc`, the true SOC at the log's start, every estimator is also scored.
+    `current_bias_a` is how far off the current sensor may be, as a standard deviation.
     """
     from fastbms.identify.estimating import estimate_soc, one_cell
 
     read = load_log(log, log_options, _spell_option)
     keys = Path(cell) if isinstance(cell, str | os.PathLike) else cell if isinstance(cell, Mapping) else cell.keys
-    return estimate_soc(one_cell(keys, read, soc, soc_std), read, estimator, true_soc)
+    return estimate_soc(one_cell(keys, read, soc, soc_std, current_bias_a), read, estimator, true_soc)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -99,6 +99,26 @@ class Pack:
     @property
     def correlated(self) -> bool:
         return self.settings.initial.correlation > 0
+
+    @functools.cached_property
+    def sensor_variance(self) -> Floats:
+        """Of the white noise that each reading really has."""
+        return inherited(self.settings, "noise", "voltage_variance")
+
+    @functools.cached_property
+    def with_white_noise_only(self) -> "Pack":
+        """For code that cannot model a lasting voltage error. It shares all arrays but the voltage's variance.
+
+        An error that keeps the share a of itself over a step spoils a long mean as white noise of (1 + a) / (1 - a)
+        times its variance would.
+        """
+        if not self.settings.noise.lasting_error_as_noise:
+            return self
+        lasting = self.values("voltage_error_v") ** 2 / np.tanh(
+            self.settings.step_hours / self.values("voltage_error_hours") / 2
+        )
+        lasting *= per_cell(self.settings, lambda group: group.noise.voltage_variance is None)
+        return replace(self, cells=self.cells._replace(voltage_variance=self.cells.voltage_variance + lasting))
 
     def values(self, key: str) -> Floats:
         """Each cell's value of a key of its group. All callers share the array."""

@@ -148,6 +148,7 @@ def _write_csv(found: Any, path: Path) -> None:
 @click.option("--soc-std", type=float, default=0.3, show_default=True, help="Its standard deviation.")
 @click.option("--estimator", default="augmented", show_default=True, help="Or adaptive, ekf, ukf, mhe or bayes.")
 @click.option("--true-soc", type=float, help="The true SOC at the start. Every estimator is then scored.")
+@click.option("--current-bias-a", type=float, help="How far off the current sensor may be.  [default: C/500]")
 @_plot
 @_json
 @_log_options

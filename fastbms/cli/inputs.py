@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -83,28 +84,45 @@ def _choices(given: tuple[str, ...]) -> list[str] | None:
     return found or None
 
 
+_LOAD_OPTIONS = [
+    click.option("--kind", type=click.Choice(["power", "current"]), help="Read it as this command, and not as a load."),
+    click.option(
+        "--column", multiple=True, help="Its header, a part of it, or its number from 1. Repeat it for a sum."
+    ),
+    click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Use only these rows. Repeat it for a sum."),
+    click.option("--subtract", multiple=True, help="A column, or the rows of COLUMN=VALUE, to take off."),
+    click.option("--unit", help="W, kW, MW, Wh, kWh or MWh; for a current, mA, A or kA."),
+    click.option("--readings", type=click.Choice(["intervals", "register", "changes"]), help="What a row holds."),
+    click.option("--time-column", help="Its header, a part of it, or its number from 1."),
+    click.option("--interval", help="The time between rows that have no times, such as '15 min'."),
+    click.option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval a time gives."),
+    click.option("--date-order", type=click.Choice(["day-first", "month-first"])),
+    click.option("--timezone", help="Such as Europe/Berlin, for times that carry no offset."),
+    click.option("--sheet", help="The sheet of a workbook."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+]
+
+
+def _load_options(function: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_LOAD_OPTIONS):
+        function = option(function)
+    return function
+
+
+def _as_keys(reading: dict[str, Any]) -> dict[str, Any]:
+    return reading | {key: _choices(reading[key]) for key in ("column", "where", "subtract")}
+
+
 @command()
 @click.argument("file", type=Path)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--plot", type=Path, metavar="FILE.png", help="Draw it, and the day of its peak.")
-@click.option("--kind", type=click.Choice(["power", "current"]), help="Read it as this command, and not as a load.")
-@click.option("--column", multiple=True, help="Its header, a part of it, or its number from 1. Repeat it for a sum.")
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Use only these rows. Repeat it for a sum.")
-@click.option("--subtract", multiple=True, help="A column, or the rows of COLUMN=VALUE, to take off.")
-@click.option("--unit", help="W, kW, MW, Wh, kWh or MWh; for a current, mA, A or kA.")
-@click.option("--readings", type=click.Choice(["intervals", "register", "changes"]), help="What a row holds.")
-@click.option("--time-column", help="Its header, a part of it, or its number from 1.")
-@click.option("--interval", help="The time between rows that have no times, such as '15 min'.")
-@click.option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval a time gives.")
-@click.option("--date-order", type=click.Choice(["day-first", "month-first"]))
-@click.option("--timezone", help="Such as Europe/Berlin, for times that carry no offset.")
-@click.option("--sheet", help="The sheet of a workbook.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@_load_options
 def load(file: Path, as_json: bool, plot: Path | None, **reading: Any) -> None:
     """Show how a load, such as a meter's export, is read. The flags are keys of a scenario's [reference]."""
     from fastbms.api.loads import survey, survey_figure
 
-    found = survey(file, reading | {key: _choices(reading[key]) for key in ("column", "where", "subtract")}, flag_name)
+    found = survey(file, _as_keys(reading), flag_name)
     if as_json:
         click.echo(json.dumps(found.facts | {"read_as": found.notes}, indent=2))
     else:
@@ -127,19 +145,14 @@ def load(file: Path, as_json: bool, plot: Path | None, **reading: Any) -> None:
 @command()
 @click.argument("file", type=Path, default="scenario.toml")
 @click.option("--from", "built_in", metavar="NAME", help="Copy this built-in scenario instead.")
-def init(file: Path, built_in: str | None) -> None:
-    """Write a commented scenario to start from."""
-    from fastbms.scenario.sources import BUILT_IN, BUILT_IN_FOLDER
+@click.option("--cell", type=Path, metavar="FILE.toml", help="Your cell, as `fastbms fit` wrote it.")
+@click.option("--load", type=Path, metavar="FILE", help="Your meter's export, whose peaks the pack will shave.")
+@click.option("--energy-kwh", type=float, help="Of the whole pack.")
+@_load_options
+def init(file: Path, **given: Any) -> None:
+    """Write a scenario for your cell and load, or a commented one to start from."""
+    from fastbms.api import starting
 
-    if built_in is not None and built_in not in BUILT_IN:
-        raise InputError(f"--from {built_in}: choose from {', '.join(BUILT_IN)}")
-    source = BUILT_IN_FOLDER / f"{built_in}.toml" if built_in else BUILT_IN_FOLDER.parent / "starter.toml"
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with file.open("xb") as target:
-            target.write(source.read_bytes())
-    except FileExistsError:
-        raise InputError(f"{file} already exists and was left alone; give another name") from None
-    except OSError as error:
-        raise InputError(f"{file}: cannot write it: {error.strerror}") from None
-    click.echo(f"Wrote {file}. Edit it, then: fastbms run {file} --out runs/{file.stem}.h5")
+    starting.init(file, _spell_option=flag_name, **_as_keys(given))
+    first = "Run it" if given["cell"] or given["load"] else "Edit it, then"
+    click.echo(f"Wrote {file}. {first}: fastbms run {file} --out runs/{file.stem}.h5")

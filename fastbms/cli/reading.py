@@ -93,7 +93,9 @@ def figure_script(kind: str, description: str | None) -> None:
 
 @command()
 @click.argument("file", type=Path)
-@click.option("--trial", required=True, metavar="I", help='Its number, from 0, or "worst" for the highest cost.')
+@click.option(
+    "--trial", required=True, metavar="I", help='Its number, from 0, or "worst" by the first metric of its table.'
+)
 @click.option("--arm", help="The arm whose worst trial is meant.  [default: any]")
 @_figure_options
 def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> None:

@@ -30,7 +30,7 @@ def charge_end(pack: Pack, short_by: float) -> ChargeEnd:
     """It ends this far short of the highest SOC allowed, give or take the voltage's errors."""
     first, top = pack.first_cell[:-1], travel_of(pack).highest
     errors = pack.values("voltage_error_v") ** 2 + pack.values("voltage_offset_spread_v") ** 2
-    margin = _SIGMAS * np.sqrt(pack.cells.voltage_variance + errors)[first]
+    margin = _SIGMAS * np.sqrt(pack.sensor_variance + errors)[first]
     ends = [
         pack.curve_of_cell[cell](soc - np.array([0, short_by, _LEGIBLE])) for cell, soc in zip(first, top, strict=True)
     ]

@@ -94,7 +94,7 @@ def variance_model(pack: Pack, cell: int, feedback: EstimatorKind) -> VarianceMo
         process_variance=float(pack.cells.process_variance[cell]),
         drift_variance=_UNLEARNT_BIAS * float(pack.cells.gain[cell]) ** 2 * bias_variance,
         drift_steps=(group.current_bias_hours or math.inf) / hours,
-        noise_variance=float(pack.cells.voltage_variance[cell]),
+        noise_variance=float((pack.sensor_variance if knows_error else pack.cells.voltage_variance)[cell]),
         error_variance=knows_error * (group.voltage_error_v**2 + group.voltage_offset_spread_v**2),
         error_steps=group.voltage_error_hours / hours,
         unlearnt_error=_UNLEARNT_ERROR,

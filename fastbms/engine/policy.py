@@ -16,6 +16,7 @@ from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
 from fastbms.duty.forecast import Forecast
 from fastbms.estimators import ESTIMATORS
+from fastbms.estimators.base import BatchEstimator
 from fastbms.parts import Part
 from fastbms.plant import PLANT
 from fastbms.plugins.adapters import UserController, model_of, own_kinds
@@ -60,11 +61,12 @@ class PreparedArm:
     @functools.cached_property
     def design(self) -> MpcDesign:
         with one_thread():
-            return MpcDesign(self.assumed_pack, self.assumed.reference, self.arm, self.estimators[self.arm.feedback])
+            pack = self.assumed_pack.with_white_noise_only
+            return MpcDesign(pack, self.assumed.reference, self.arm, self.estimators[self.arm.feedback])
 
     @functools.cached_property
     def model(self) -> Model:
-        return model_of(self.assumed_pack, self.assumed.reference)
+        return model_of(self.assumed_pack.with_white_noise_only, self.assumed.reference)
 
     @functools.cached_property
     def believable(self) -> Believable:
@@ -73,6 +75,10 @@ class PreparedArm:
     @functools.cached_property
     def per_hour(self) -> PerHour:
         return per_hour(self.assumed_pack)
+
+    def new_estimator(self, name: str, trials: int) -> BatchEstimator:
+        kind, pack = self.estimators[name], self.assumed_pack
+        return kind.build(pack if "voltage_error" in kind.accounts_for else pack.with_white_noise_only, trials)
 
     def forecast(self, start: Integers, command: Floats | None = None) -> Forecast:
         """For trials that start at these places in the duty."""
@@ -94,7 +100,7 @@ class Policy:
         self._prepared, self._first_trial, self._clock = prepared, first_trial, clock
         self.forecast, self.trials = forecast, trials
         names = pack.settings.estimators_of(arm) if watchers else [arm.feedback]
-        self.beliefs = {name: prepared.estimators[name].build(pack, trials) for name in names}
+        self.beliefs = {name: prepared.new_estimator(name, trials) for name in names}
         self.feedback = self.beliefs[arm.feedback]
         self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
         self.believed_ocv[:] = np.nan

@@ -10,6 +10,7 @@ from fastbms.errors import InputError
 from fastbms.figures import distributions, over_time, probing, sweeps, tradeoff
 from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
+from fastbms.metrics import lead_metric
 from fastbms.results.files import expanded, in_sweep_order
 from fastbms.results.result import Result, load_result
 
@@ -45,11 +46,8 @@ def _metrics(results: Sequence[Result], kind: str, chosen: Sequence[str]) -> lis
     known = list(dict.fromkeys(metric for result in results for arm in result.arms for metric in result.metrics(arm)))
     if absent := [metric for metric in chosen if metric not in known]:
         raise InputError(f"no arm has the metric {absent[0]!r}; choose from {', '.join(known)}")
-    first = "cost"
-    if all(result.scenario.lowest_peak_kw is not None for result in results):
-        first = "peak_reduction_kw"
-    elif not any(result.scenario.settings.has_choice for result in results):
-        first = "unserved_kwh"
+    leads = {lead_metric(result.scenario.settings) for result in results}
+    first = leads.pop() if len(leads) == 1 else "cost"
     usual = [first, "feedback_rmse" if all(map(_has_rmse, results)) else "feedback_error"]
     if kind == "tradeoff":
         everywhere = all(name in each.metrics(arm) for name in chosen for each in results for arm in each.arms)

@@ -116,9 +116,9 @@ def load(rows: Sequence[Row]) -> Figure:
 
 
 def _estimators(row: Row) -> list[str | None]:
-    """None stands for each arm's feedback. A watcher gets a panel unless it is that feedback throughout."""
+    """None stands for each arm's feedback. A watcher gets a panel unless it is that feedback throughout the row."""
     settings = row.result.scenario.settings
-    feedback = {arm.feedback for arm in settings.arms.values()}
+    feedback = {settings.arms[arm].feedback for arm in row.arms}
     return [None, *(name for name in settings.estimators if {name} != feedback)][:_MOST_ESTIMATORS]
 
 
@@ -129,7 +129,7 @@ def errors(rows: Sequence[Row]) -> Figure:
     for row, line in zip(rows, axes, strict=True):
         settings, (time, label) = row.result.scenario.settings, time_axis(row.result.scenario)
         for panel, estimator in zip(line, _estimators(row), strict=False):
-            for arm in row.arms:
+            for arm in (arm for arm in row.arms if settings.arms[arm].feedback != estimator):
                 error, sigma = 100 * np.array(row.result.error_over_time(arm, estimator))
                 edges = _envelope(time, np.zeros_like(sigma), sigma)
                 panel.fill_between(*edges, color=looks.colour[arm], alpha=0.3 / len(row.arms) ** 0.5, linewidth=0)
@@ -138,7 +138,7 @@ def errors(rows: Sequence[Row]) -> Figure:
             if settings.warm_up_steps:
                 panel.axvline(time[settings.warm_up_steps], color="grey", linewidth=0.8)
             feedback = ", ".join(dict.fromkeys(settings.arms[arm].feedback for arm in row.arms))
-            name = estimator or f"{feedback}, as feedback"
+            name = f"{estimator}, watching" if estimator else f"{feedback}, as feedback"
             panel.set(xlabel=label, title=f"{wrapped(row.title, 50)}\n{name}" if panel is line[0] else name)
         line[0].set_ylabel("RMS error (% SOC)")
         for panel in line[len(_estimators(row)) :]:

@@ -15,15 +15,16 @@ from fastbms.results.statistics import mean_of
 
 
 def _costs(panel: Axes, result: Result, metrics: Sequence[str], looks: dict[str, Any]) -> None:
+    at_zero = []
     for arm in result.arms:
         up, across = (mean_of(score_of(metric).scale * result.values(arm, metric)) for metric in metrics)
         if across.value == 0 and len(result.arms) > 1:  # a line, so that it does not squeeze the rest into a corner
             panel.axhline(up.value, color=looks[arm]["color"], linestyle=":")
-            where: Any = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
-            panel.annotate(f"{arm}: zero", (0.02, up.value), (0, 3), **where)
+            at_zero.append(arm)
         else:
             panel.errorbar(across.value, up.value, error_bars([up]), error_bars([across]), markersize=7, **looks[arm])
-    panel.set(title=wrapped(title(result), 60), ylabel=score_of(metrics[0]).label, xlabel=score_of(metrics[1]).label)
+    label = score_of(metrics[1]).label + (f"\ndotted: {', '.join(at_zero)}, at zero" if at_zero else "")
+    panel.set(title=wrapped(title(result), 60), ylabel=score_of(metrics[0]).label, xlabel=label)
 
 
 def _coverage(panel: Axes, result: Result, looks: dict[str, Any]) -> None:

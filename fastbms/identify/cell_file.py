@@ -3,6 +3,7 @@
 import textwrap
 
 from fastbms.identify.cell_fit import CellFit
+from fastbms.scenario.physical import usual_bias_a
 
 _COMMENTS = {
     "capacity_ah": "SOC is a share of this",
@@ -42,7 +43,7 @@ def cell_toml(fit: CellFit) -> str:
         "",
         "# The logs cannot show these. Set them for the pack and the sensor that you will use.",
         "# capacity_spread = 0.02",
-        f"# current_bias_spread_a = {0.002 * fit.keys['capacity_ah']:.2g}",
+        f"# current_bias_spread_a = {usual_bias_a(fit.keys['capacity_ah'])}",
         "",
         *_comment(f"The OCV at evenly spaced SOC from 0 to 1. It is {fit.curve}."),
         "ocv.voltage = [",

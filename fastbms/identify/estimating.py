@@ -14,6 +14,7 @@ from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.learning import OVERPOTENTIAL
 from fastbms.scenario.loading import load_scenario
+from fastbms.scenario.physical import usual_bias_a
 from fastbms.scenario.scenario import Scenario
 from fastbms.signals import Readings
 from fastbms.tables.log import Log
@@ -59,7 +60,12 @@ class SocEstimate(NamedTuple):
         return {name: values for name in self._field_defaults if (values := getattr(self, name)) is not None}
 
 
-def one_cell(cell: Path | Mapping[str, Any], log: Log, soc: float, soc_std: float) -> Scenario:
+def one_cell(
+    cell: Path | Mapping[str, Any], log: Log, soc: float, soc_std: float, current_bias_a: float | None = None
+) -> Scenario:
+    """Without `current_bias_a`, the sensor is the cell file's, or else a usual one for a cell of this size."""
+    if current_bias_a is not None and not 0 <= current_bias_a < 1e9:
+        raise InputError(f"the current sensor's bias is a standard deviation in A, from 0 up (got {current_bias_a})")
     if not (0 <= soc <= 1 and 0 <= soc_std <= 1):
         raise InputError(
             f"the first guess of the SOC and its sigma are fractions from 0 to 1 (got {soc} and {soc_std})"
@@ -67,15 +73,14 @@ def one_cell(cell: Path | Mapping[str, Any], log: Log, soc: float, soc_std: floa
     group = dict(cell) if isinstance(cell, Mapping) else {"cell": str(cell)}
     group |= {"count": 1, "series": 1, "initial": {"soc": float(soc), "variance": float(soc_std) ** 2}}
     step_s = float(np.clip(np.median(log.elapsed_s), 0.0036, 3.6e7))
-    return load_scenario(
-        {
-            "defaults": "physical",
-            "step_s": step_s,
-            "steps": 1,
-            "cells": [group],
-            "reference": {"kind": "constant", "value": 0.0},
-        }
-    )
+    keys = {"defaults": "physical", "step_s": step_s, "steps": 1, "cells": [group]}
+    keys["reference"] = {"kind": "constant", "value": 0.0}
+    if current_bias_a is None:
+        given = (scenario := load_scenario(keys)).settings.cells[0]
+        if given.model_fields_set & {"current_bias_a", "current_bias_spread_a"}:
+            return scenario
+        current_bias_a = usual_bias_a(given.capacity_ah)
+    return load_scenario(keys, {"cells.0.current_bias_spread_a": float(current_bias_a), "cells.0.current_bias_a": 0.0})
 
 
 def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
@@ -167,6 +172,11 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     modelled = _modelled(scenario, rows, learnt)
     if "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
         notes.append(f"{name} takes the cell's lasting voltage error for white noise, so its sigma is too small")
+    if "current_bias" in ESTIMATORS[name].accounts_for:
+        bias = np.hypot(group.current_bias_a, group.current_bias_spread_a)
+        notes.append(f"{name} allows for a bias of {bias:.2g} A in the current sensor")
+    elif group.current_bias_a or group.current_bias_spread_a:
+        notes.append(f"warning: {name} takes the current sensor for perfect, so on a flat curve it can drift unseen")
     _check_fit(scenario, log, rows, modelled, notes)
     if true_start is not None:
         truth = (

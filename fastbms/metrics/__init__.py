@@ -11,8 +11,10 @@ from fastbms.metrics import (
     peak_reduction,
     power_band,
     unserved,
+    voltage_range,
 )
 from fastbms.metrics.base import Metric, Score
+from fastbms.settings import Settings
 
 METRICS: list[type[Metric]] = [
     cost.Cost,
@@ -25,6 +27,7 @@ METRICS: list[type[Metric]] = [
     errors.Errors,
     occupancy.Occupancy,
     power_band.PowerBand,
+    voltage_range.VoltageRange,
 ]
 SCORES = {name: score for metric in METRICS for name, score in metric.scores.items()}
 
@@ -37,3 +40,10 @@ def score_of(metric: str) -> Score:
         if metric.endswith(ending):
             return score._replace(name=f"{metric.removesuffix(ending)} {score.name}")
     return Score(metric)
+
+
+def lead_metric(settings: Settings) -> str:
+    """What the owner of such a pack cares about first."""
+    if settings.reference.kind in ("peak-shaving", "profile", "synthetic-profile"):
+        return "peak_reduction_kw"
+    return "unserved_kwh" if settings.commanded else "cost"

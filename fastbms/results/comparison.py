@@ -11,7 +11,6 @@ from fastbms.results.statistics import direction
 from fastbms.results.summary import Summary
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import DERIVED, WARNING
-from fastbms.settings import Settings
 
 HEADLINE_METRICS = (
     "cost",
@@ -27,13 +26,6 @@ ROUTINE_COUNTS = (
     *("qp_solves", "qp_presolved", "qp_proxsuite", "qp_other", "qp_retried", "qp_failed", "qp_audited"),
     "qp_audit_largest_difference_a",
 )
-
-
-def lead_metric(settings: Settings) -> str:
-    """What the owner of such a pack cares about first."""
-    if settings.reference.kind == "peak-shaving":
-        return "peak_reduction_kw"
-    return "unserved_kwh" if settings.commanded else "cost"
 
 
 def figure(value: float | None, form: str, scale: float = 1.0) -> str:
@@ -74,8 +66,11 @@ def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
     present = [metric for metric in metrics or HEADLINE_METRICS if any(_row_of(arm, metric) for arm in arms)]
     if absent := [metric for metric in metrics if metric not in present]:
         raise InputError(f"--metric {absent[0]}: no arm has it; choose from {', '.join(arms[0]['metrics'])}")
-    if not metrics and all(_row_of(arm, "unserved_kwh") for arm in arms) and not any(run["has_choice"] for run in runs):
-        present.remove("cost")  # no controller ran, so it judges nothing
+    leads = {run["lead_metric"] for run in runs}
+    if not metrics and all(_row_of(arm, "unserved_kwh") for arm in arms):
+        present.remove("cost")  # under a command it holds only the controller's own prices
+    if not metrics and len(leads) == 1:
+        present.sort(key=lambda metric: metric not in leads)
     if not metrics and all(_row_of(arm, "feedback_rmse") for arm in arms):  # format 1 has only the norm
         present.remove("feedback_error")
     return present

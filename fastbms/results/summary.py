@@ -8,11 +8,11 @@ import numpy as np
 
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
-from fastbms.metrics import score_of
+from fastbms.metrics import lead_metric, score_of
 from fastbms.protocols import OWN_PLANT
 from fastbms.results import statistics
+from fastbms.results.cautions import cautions
 from fastbms.results.reader import Reader, stored_texts
-from fastbms.scenario.scenario import WARNING
 
 Summary = dict[str, Any]
 
@@ -24,7 +24,6 @@ FIGURES = (
     ),
     *("trials", "win_share", "best_share", "trials_for_mean", "trials_for_change"),
 )
-OVERCONFIDENT = 0.7  # coverage
 
 
 def _interval(name: str, estimate: statistics.Estimate) -> Summary:
@@ -72,15 +71,6 @@ def _notes(result: Reader) -> list[str]:
     return notes
 
 
-def _overconfident(arms: dict[str, Summary]) -> list[str]:
-    coverages = {
-        name: arm["metrics"].get(f"{arm['feedback']}_coverage", {}).get("mean", 1) for name, arm in arms.items()
-    }
-    names = ", ".join(name for name, coverage in coverages.items() if coverage < OVERCONFIDENT)
-    advice = 'Try feedback = "augmented" for errors of the sensors, or "adaptive" for those of the model too'
-    return [f"{WARNING}the feedback of {names} is far surer than it should be. {advice}"] if names else []
-
-
 def _best_possible(result: Reader) -> Summary:
     scenario = result.scenario
     if scenario.lowest_peak_kw is None or scenario.load_kw is None:
@@ -118,10 +108,11 @@ def summarise(result: Reader, precision: float = 0.01, brief: bool = False) -> S
         "trials": result.trials,
         "baseline": result.arms[0],
         "precision": precision,
+        "lead_metric": lead_metric(result.scenario.settings),
         "has_choice": result.scenario.settings.has_choice,
         "versions": json.loads(stored_texts(result)["versions"]),
         **_best_possible(result),
-        "notes": _notes(result) + _overconfident(arms),
+        "notes": _notes(result) + cautions(result, arms),
         "arms": arms,
     }
 

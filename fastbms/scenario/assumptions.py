@@ -58,6 +58,8 @@ def assumed_settings(settings: Settings, name: str) -> Settings:
             _check_key(key, settings.estimators_of(arm))
         data = settings.model_dump(exclude_none=True, exclude={"arms": True, "cells": {"__all__": set(PART_KEYS)}})
         data["arms"] = {name: arm.model_dump(exclude={"assumes"})}
+        if "noise.voltage_variance" in arm.assumes:  # then that is all the noise that the arm allows for
+            data["noise"].pop("lasting_error_as_noise", None)
         assumed = validate(with_values(data, arm.assumes, {}))
         for index, groups in enumerate(zip(settings.cells, assumed.cells, strict=True)):
             _check_limits(index, *groups)

@@ -129,7 +129,7 @@ def build_demand(
         with option_names(Targets.model_fields, "reference.{}".format):
             path = user_path(reference.file, folder)
             targets, notes = read_targets(path, reference, settings.steps, settings.horizon, settings.step_hours)
-        return Demand(targets, None, [f"{reference.file}: {note}" for note in notes])
+        return Demand(targets, None, [of_file(reference.file, note) for note in notes])
     assert series is not None
     values, notes = series[0], list(series[1])
     if isinstance(reference, Profile):

@@ -13,7 +13,8 @@ from fastbms.battery.energy import mean_ocv
 from fastbms.settings import Banded, Constant, Settings, Sine
 
 _PROCESS_VARIANCE_PER_HOUR = 1e-7
-_VOLTAGE_VARIANCE_OF_AN_HOUR = 1e-6  # 1 mV. Real errors last minutes, so reading more often teaches no more
+_SENSOR_VARIANCE = 1e-6  # 1 mV on each reading, however often it is taken
+_LASTING_ERROR_V = 0.003
 _START_DEVIATION, _START_DEVIATION_IN_A_STRING = 0.05, 0.02
 _RESPONSE_HOURS = 1 / 60
 _BALANCE_SHARE = 0.05
@@ -21,6 +22,11 @@ _BALANCE_SHARE = 0.05
 
 def rounded(value: float) -> float:
     return float(f"{value:.6g}")
+
+
+def usual_bias_a(capacity_ah: float) -> float:
+    """Of a current sensor sized for such a cell: 0.1% of a range of 2 C."""
+    return float(f"{0.002 * capacity_ah:.2g}")
 
 
 def pack_values(settings: Settings, curves: Sequence[Curve]) -> dict[str, Any]:
@@ -34,6 +40,19 @@ def pack_values(settings: Settings, curves: Sequence[Curve]) -> dict[str, Any]:
         }
         values |= {f"cells.{index}.{key}": value for key, value in rules.items() if key not in group.model_fields_set}
     return values
+
+
+def sensor_values(settings: Settings) -> dict[str, Any]:
+    """Cells whose voltage noise is left out get a lasting error too, and the filters are told to allow for it."""
+    groups = {index: group for index, group in enumerate(settings.cells) if group.noise.voltage_variance is None}
+    if "voltage_variance" in settings.noise.model_fields_set or not groups:
+        return {}
+    values: dict[str, Any] = {
+        f"cells.{index}.voltage_error_v": _LASTING_ERROR_V
+        for index, group in groups.items()
+        if "voltage_error_v" not in group.model_fields_set
+    }
+    return values | ({"noise.lasting_error_as_noise": True} if settings.noise.lasting_error_as_noise is None else {})
 
 
 def _start(settings: Settings) -> float:
@@ -62,7 +81,7 @@ def study_values(settings: Settings) -> dict[str, Any]:
         "initial.soc": _start(settings),
         "initial.variance": (_START_DEVIATION_IN_A_STRING if in_strings else _START_DEVIATION) ** 2,
         "noise.process_variance": _PROCESS_VARIANCE_PER_HOUR * hours,
-        "noise.voltage_variance": _VOLTAGE_VARIANCE_OF_AN_HOUR / min(hours, 1),
+        "noise.voltage_variance": _SENSOR_VARIANCE,
         "cost.tracking": tracking,
         "cost.current": max(tracking * response**2 * energy_per_ah, 1e-12),
         "cost.balance": _BALANCE_SHARE * tracking * (settings.full_energy / settings.cell_count) ** 2,

@@ -34,6 +34,10 @@ def _series_inputs(settings: Settings, steps: int | None) -> str:
     return repr((options, steps, settings.step_hours))
 
 
+def _spelled(value: float) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value).lower()
+
+
 def _with_horizon(settings: Settings, horizon: int) -> Settings:
     return settings.model_copy(update={"horizon": horizon})
 
@@ -109,23 +113,18 @@ class Resolver:
 
     def _derived(self, data: Mapping[str, Any], settings: Settings, curves: tuple[Curve, ...]) -> dict[str, Any]:
         """The values of the keys that physical defaults fill in."""
-        values = physical.pack_values(settings, curves)
+        values = physical.pack_values(settings, curves) | physical.sensor_values(settings)
         if "steps" not in data and (series := self._series_of(settings, None)):
             values["steps"] = series[0].size
         return values | physical.study_values(validate(with_values(data, values, {}), sizes=False))
 
     def resolve(self, data: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
         """Raises InputError for the first thing that is wrong."""
-        data = with_cell_files(data, self._source.folder)
-        settings, notes, derived = validate(data, sizes=False), list[str](), {}
+        data, notes = with_cell_files(data, self._source.folder)
+        settings, derived = validate(data, sizes=False), {}
         curves = self._curves_of(settings, notes)
         if settings.defaults == "physical" and (derived := self._derived(data, settings, curves)):
-            notes.append(
-                DERIVED
-                + ", ".join(
-                    f"{key} = {value:.4g}" if key != "steps" else f"steps = {value}" for key, value in derived.items()
-                )
-            )
+            notes.append(DERIVED + ", ".join(f"{key} = {_spelled(value)}" for key, value in derived.items()))
         settings, source = validate(with_values(data, derived, {})), self._source
         reference, load, demand_notes, command = self._demand_of(settings, curves)
         capacity = settings.full_energy

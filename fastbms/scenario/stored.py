@@ -12,7 +12,7 @@ from fastbms.errors import InputError
 from fastbms.scenario.scenario import Scenario
 
 FORMAT_NAME = "fastbms"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TEXTS = ("name", "scenario", "notes", "point", "versions", "plugins")
 
 

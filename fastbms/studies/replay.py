@@ -1,7 +1,7 @@
 """Recomputes one trial from a result file alone."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fastbms.compiled.jit import compiling
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import whole_trials
 from fastbms.errors import InputError
+from fastbms.metrics import lead_metric, score_of
 from fastbms.plugins.names import check_names
 from fastbms.protocols import OWN_PLANT, Plugins
 from fastbms.records import Arrays
@@ -19,10 +20,18 @@ from fastbms.scenario.loading import load_scenario
 from fastbms.version import __version__
 
 
+def _worst_trial(result: Result, arms: Sequence[str]) -> int:
+    """By the lead metric, and among equals by the SOC error. A failed trial counts as the worst."""
+    lead, known = lead_metric(result.scenario.settings), result.metrics(arms[0])
+    ranked = ["feedback_rmse" if "feedback_rmse" in known else "feedback_error", lead if lead in known else "cost"]
+    sign = {metric: -1 if score_of(metric).better == "higher" else 1 for metric in ranked}
+    badness = [np.max([sign[metric] * result.values(arm, metric) for arm in arms], axis=0) for metric in ranked]
+    return int(np.lexsort(np.round(badness, 9))[-1])
+
+
 def choose_trial(result: Result, trial: str, arm: str | None) -> int:
-    """A failed trial counts as the worst."""
     if trial == "worst":
-        return int(np.max([result.values(name, "cost") for name in ([arm] if arm else result.arms)], axis=0).argmax())
+        return _worst_trial(result, [arm] if arm else result.arms)
     if not (trial.isdecimal() and int(trial) < result.trials):
         raise InputError(
             f'--trial {trial}: {result.path} holds trials 0 to {result.trials - 1}; give one of those, or "worst"'

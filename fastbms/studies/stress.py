@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from fastbms.errors import InputError
-from fastbms.metrics import score_of
+from fastbms.metrics import lead_metric, score_of
 from fastbms.results import statistics
-from fastbms.results.comparison import figure, lead_metric
+from fastbms.results.cautions import OVERCONFIDENT
+from fastbms.results.comparison import figure
 from fastbms.results.layouts import aligned, known
 from fastbms.results.result import Result
-from fastbms.results.summary import OVERCONFIDENT
 from fastbms.scenario.scenario import Scenario
 from fastbms.studies.wrong_plants import AS_WRITTEN, WRONG_PLANTS, on_plant
 

@@ -9,6 +9,7 @@ from fastbms.settings import Targets
 from fastbms.tables.table import Column, Table, listed, read_table
 from fastbms.tables.time_columns import find_times
 from fastbms.tables.timestamps import every_time
+from fastbms.tables.window import small_part_note
 from fastbms.tables.zones import could_be_clock_change
 
 
@@ -52,4 +53,7 @@ def read_targets(path: Path, options: Targets, steps: int, horizon: int, step_ho
     if position[-1] < steps - 1 - 1e-6:
         raise table.error(f"its targets cover {int(position[-1]) + 1} of {steps} steps; add rows or lower steps")
     note = f"targets from {column}, " + (f"interpolated in time along {times[0]}" if times else "one row per step")
-    return np.interp(np.arange(steps + horizon), position, values), [note, *table.notes]
+    unused = small_part_note(
+        (steps + horizon) / (position[-1] + 1), f"Raise steps to {int(position[-1]) + 1} to use it all"
+    )
+    return np.interp(np.arange(steps + horizon), position, values), [note, *table.notes, *unused]

@@ -10,6 +10,7 @@ from fastbms.settings import MAX_STEPS
 from fastbms.tables.load import Load, Options
 
 _SLACK = 1e-3  # seconds
+_SMALL_PART = 0.3  # of a file
 
 
 def gaps_of(load: Load) -> Floats:
@@ -95,6 +96,11 @@ def outlier_note(load: Load, start: float, end: float) -> list[str]:
     ]
 
 
+def small_part_note(share: float, advice: str) -> list[str]:
+    warning = f"warning: the run uses only {100 * share:.2g}% of the file, which may not be typical of it. {advice}"
+    return [warning] if share < _SMALL_PART else []
+
+
 def resampled(load: Load, edges: Floats) -> Floats:
     """The mean between these times, which keeps the energy. Gaps are bridged with straight lines."""
     own, means = load.series
@@ -137,4 +143,5 @@ def window(load: Load, options: Options, steps: int | None, step_hours: float) -
     if gaps.size:
         table.note(f"filled {len(gaps):,} short gaps with straight lines: {named_gaps(load, gaps)}{holding}")
     notes = [f"{load.source}, {spell(start)} to {spell(end)}", *table.notes, *outlier_note(load, start, end)]
+    notes += small_part_note(step_s * steps / np.ptp(extent(load)), "Leave {steps} out to run to its end")
     return resampled(load, start + step_s * np.arange(steps + 1)), notes

@@ -16,7 +16,7 @@ FORMAT_1 = ROOT / "tests" / "data" / "format-1.h5"
 
 def test_plain_h5py_reads_the_contract(paper_run):
     with h5py.File(paper_run.path) as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file.attrs["scenario"])["cells"][2]["ocv"] == "li-s"
         assert json.loads(file.attrs["versions"])["fastbms"] == fastbms.__version__
         assert list(file["arms"]) == ["linear", "dual"]
@@ -46,7 +46,7 @@ def test_the_kept_format_1_file_opens_whole(cli):
 def test_a_newer_damaged_or_foreign_file_gets_a_clear_message(cli, tmp_path):
     shutil.copy(FORMAT_1, "newer.h5")
     with h5py.File("newer.h5", "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
         at = file["arms/linear/cost"].id.get_chunk_info(0).byte_offset
     h5py.File("foreign.h5", "w").close()
     content = FORMAT_1.read_bytes()
