@@ -101,17 +101,6 @@ def call(*arguments, **options):
     return subprocess.run(command(*arguments), capture_output=True, text=True, timeout=300, **options)
 
 
-def start(*arguments, **options):
-    return subprocess.Popen(
-        command(*arguments),
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-        **options,
-    )
-
-
 def wait_until(condition, process=None, seconds=200):
     deadline = time.monotonic() + seconds
     while not condition():

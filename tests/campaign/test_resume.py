@@ -221,11 +221,13 @@ def test_the_last_releases_result_stands_with_a_warning_and_gets_no_new_trials(c
     assert "feedback_rmse" in fastbms.load_result("x.h5").metrics("linear")
 
 
-def test_the_last_releases_progress_is_left_untouched(cli):
-    shutil.copy(ROOT / "tests/data/progress-1.h5.partial", "x.h5.partial")
-    assert "fastbms 0.1.0, which alone can finish it" in cli("run", "--out", "x.h5", code=2).output
+@pytest.mark.parametrize("release", [1, 2])
+def test_an_earlier_releases_progress_is_left_untouched(cli, release):
+    kept = ROOT / f"tests/data/progress-{release}.h5.partial"
+    shutil.copy(kept, "x.h5.partial")
+    assert f"fastbms 0.{release}.0, which alone can finish it" in cli("run", "--out", "x.h5", code=2).output
     assert "unfinished" in cli("summary", "x.h5", code=1).output
-    assert Path("x.h5.partial").read_bytes() == (ROOT / "tests/data/progress-1.h5.partial").read_bytes()
+    assert Path("x.h5.partial").read_bytes() == kept.read_bytes()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot sync a folder")

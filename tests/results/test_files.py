@@ -26,6 +26,21 @@ def test_plain_h5py_reads_the_contract(paper_run):
             assert file["arms/dual/trace"][name].shape == (20, 50, 9)
 
 
+def test_the_kept_format_2_file_keeps_the_noise_that_it_was_made_with(cli):
+    """Never regenerate this file either."""
+    path = FORMAT_1.with_name("format-2.h5")
+    result = fastbms.load_result(path)
+    assert result.scenario.to_dict()["noise"]["voltage_variance"] == 4e-6
+    assert "unserved_kwh" in cli("summary", path).output
+    cli("plot", path)
+    cli("replay", path, "--trial", "worst")
+    cli("run", path, "--out", "again.h5")
+    again = fastbms.load_result("again.h5")
+    for arm in result.arms:
+        for metric in result.metrics(arm):
+            np.testing.assert_allclose(again.values(arm, metric), result.values(arm, metric), rtol=1e-6, atol=1e-12)
+
+
 def test_the_kept_format_1_file_opens_whole(cli):
     """Never regenerate this file: it stands for what users have stored."""
     result = fastbms.load_result(FORMAT_1)
