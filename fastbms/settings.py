@@ -109,6 +109,7 @@ class CellGroup(Table):
     rc_time_constant_s: Positive = 60.0
     hysteresis_v: NonNegative = 0.0
     hysteresis_rate: Positive = 50.0
+    hysteresis_span: float | None = Field(default=None, ge=1e-6, le=1)
     capacity_spread: float = Field(default=0.0, ge=0, le=0.5)
     resistance_spread: Fraction = 0.0
     current_bias_a: Bounded = 0.0

@@ -1,13 +1,17 @@
-"""The overpotential of an equivalent circuit: series resistance, one RC pair and hysteresis."""
+"""The overpotential of an equivalent circuit: series resistance, one RC pair and hysteresis.
+
+Hysteresis follows one of two laws. Plett's one state relaxes with all the charge that moves, so short reversals draw
+it to the middle. The stop operator (Krasnosel'skii and Pokrovskii) follows the net charge, and so keeps its branch.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.pack import Pack
+from fastbms.battery.pack import Pack, per_cell
 from fastbms.compiled.jit import fixed_types, kernel
-from fastbms.compiled.maths import exp
+from fastbms.compiled.maths import clip, exp
 
 CIRCUIT_KEYS = ("resistance_ohm", "rc_resistance_ohm", "hysteresis_v")
 
@@ -21,6 +25,7 @@ class Elements(NamedTuple):
     rc_mean_decay: Floats  # the mean of that decay over the step
     hysteresis: Floats
     hysteresis_rate: Floats
+    hysteresis_slope: Floats  # of the stop operator, in V per unit of SOC; 0 under Plett's law
 
 
 class CircuitState(NamedTuple):
@@ -45,7 +50,10 @@ def advance(elements: Elements, state: CircuitState, current: Floats, overpotent
             state.resistance_factor[cell],
         )
         amperes, after = current[cell], overpotential[cell]
-        for lane in range(rc.size if height else 0):
+        slope = elements.hysteresis_slope[cell]
+        for lane in range(rc.size if slope else 0):
+            hysteresis[lane] = clip(hysteresis[lane] + slope * gain[lane] * amperes[lane], -height, height)
+        for lane in range(rc.size if height and not slope else 0):
             target = height if amperes[lane] > 0.0 else -height
             hysteresis[lane] = target + (hysteresis[lane] - target) * exp(-rate * abs(gain[lane] * amperes[lane]))
         for lane in range(rc.size):
@@ -56,11 +64,20 @@ def advance(elements: Elements, state: CircuitState, current: Floats, overpotent
 
 @kernel
 def _mean_over_step(elements: Elements, state: CircuitState, current: Floats, mean: Floats) -> None:
-    """A decay by exp(-a) has the mean (1 - exp(-a)) / a."""
+    """A decay by exp(-a) has the mean (1 - exp(-a)) / a. The stop operator is a ramp, and then level."""
     for cell in range(current.shape[0]):
         left, height = elements.rc_mean_decay[cell], elements.hysteresis[cell]
         ohms = elements.resistance[cell] + (1.0 - left) * elements.rc_resistance[cell]
-        for lane in range(current.shape[1]):
+        slope = elements.hysteresis_slope[cell]
+        for lane in range(current.shape[1] if slope else 0):
+            amperes, start = current[cell, lane], state.hysteresis[cell, lane]
+            ramp = slope * state.gain[cell, lane] * amperes
+            end = clip(start + ramp, -height, height)
+            hysteresis = end - 0.5 * (end - start) ** 2 / ramp if ramp else end
+            mean[cell, lane] = (
+                ohms * state.resistance_factor[cell, lane] * amperes + left * state.rc[cell, lane] + hysteresis
+            )
+        for lane in range(0 if slope else current.shape[1]):
             amperes = current[cell, lane]
             target, turn = (
                 height if amperes > 0.0 else -height,
@@ -89,6 +106,7 @@ def circuit_elements(pack: Pack) -> Elements:
         -np.expm1(-lengths) / lengths,
         pack.values("hysteresis_v"),
         pack.values("hysteresis_rate"),
+        per_cell(pack.settings, lambda group: 2 * group.hysteresis_v / (group.hysteresis_span or np.inf)),
     )
 
 
