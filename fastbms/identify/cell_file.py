@@ -10,6 +10,7 @@ _COMMENTS = {
     "rc_resistance_ohm": "one RC pair",
     "hysteresis_v": "either side of the curve",
     "hysteresis_rate": "per unit of SOC",
+    "hysteresis_span": "the net SOC from one branch to the other; it takes the place of the rate",
     "voltage_error_v": "what the model missed on held-out data, as a standard deviation",
     "voltage_error_hours": "how long that error lasts",
     "voltage_offset_spread_v": "an allowance for other duties; not measured",

@@ -1,6 +1,7 @@
 """From a slow test and dynamic logs to a cell group's keys, with what the data leave open."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,15 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.battery.believable import believable_range
+from fastbms.battery.curves import Curve
+from fastbms.battery.electrodes import has_plateau
 from fastbms.errors import InputError
 from fastbms.identify.circuit_fit import Fit, Fitter, Model, Record, overpotential
 from fastbms.identify.model_error import LFP_HYSTERESIS_V, UNSEEN_HYSTERESIS_V, model_error
-from fastbms.identify.slow_test import SOC, Branch, SlowTest
+from fastbms.identify.slow_test import Branch, SlowTest, raised
 from fastbms.tables.log import Log
 from fastbms.threads import one_thread
 
 _CURVE_POINTS = np.linspace(0, 1, 513)
 _FEWEST_ROWS = 100
+_OVERPOTENTIAL = 0.6  # of the curve's span: the most that is allowed for, while the circuit is unknown
+_SLOW_ERROR_V = 0.01  # the RMSE on either slow branch up to which the logs may move the curve, given a whole charge
 _UNDETERMINED = 0.3  # a relative standard error
 _KEYS = {
     "resistance": ("resistance_ohm", None),
@@ -24,6 +30,7 @@ _KEYS = {
     "time_constant_s": ("rc_time_constant_s", "rc"),
     "hysteresis": ("hysteresis_v", "hysteresis"),
     "hysteresis_rate": ("hysteresis_rate", "hysteresis"),
+    "hysteresis_span": ("hysteresis_span", "hysteresis"),
 }
 
 
@@ -49,14 +56,12 @@ class Comparison(NamedTuple):
 
 class CellFit(NamedTuple):
     keys: dict[str, Any]  # of a cell group
-    curve: str  # how it was made
+    curve: str  # how it was made, to follow "The curve is"
     held_out_rmse_v: float  # on blocks of the fitted logs
     fitted: list[Comparison]
     tested: list[Comparison]
     warnings: list[str]
     signs: tuple[str, ...] = ()  # how each file's current was read
-    duty: str = ""  # "drive" or "store", where no one cell serves both
-    other: "CellFit | None" = None  # for the other of those duties
 
 
 def _record(log: Log, start: float, slow: SlowTest, warnings: list[str]) -> Record:
@@ -68,7 +73,8 @@ def _record(log: Log, start: float, slow: SlowTest, warnings: list[str]) -> Reco
             f"{soc.min() if soc.min() < -0.05 else soc.max():.3g}. "
             "Give its true start with --soc, and check the capacity"
         )
-    absurd = (log.voltage_v < curve[0] / 3) | (log.voltage_v > curve[-1] + np.ptp(curve))
+    limits = believable_range(curve[:1], curve[-1:], _OVERPOTENTIAL * (curve[-1:] - curve[:1]))
+    absurd = (log.voltage_v < np.maximum(limits.low, limits.dead)) | (log.voltage_v > limits.high)
     voltage = np.where(absurd, np.nan, log.voltage_v)
     if absurd.any():
         warnings.append(f"{log.path}: left out {absurd.sum():,} readings far outside the curve")
@@ -80,19 +86,26 @@ def _record(log: Log, start: float, slow: SlowTest, warnings: list[str]) -> Reco
     return Record(log.elapsed_s, log.current_a, voltage, soc)
 
 
+def _keys(model: Model) -> dict[str, str]:
+    """The keys that this model sets, by its own names for them."""
+    keys = {name: key for name, (key, part) in _KEYS.items() if part is None or part in model.parts}
+    return {name: key for name, key in keys.items() if model.net or name != "hysteresis_span"}
+
+
 def _doubts(fit: Fit, fitter: Fitter, records: Sequence[Record]) -> Iterator[str]:
     """What the data do not determine or cover. Standard errors are by the jackknife over the folds."""
     model = fit.model
     if fitter.current.std() < 0.1 * np.abs(fitter.current).mean():
         yield "the current hardly changes, so the data do not determine the resistances. Add a log with pulses"
-    for name, (key, part) in _KEYS.items():
-        if part is None or part in model.parts:
-            values = np.array([getattr(fold, name) for fold in fit.folds])
-            error = values.std() * np.sqrt(values.size - 1) / max(getattr(model, name), 1e-12)
-            if fitter.at_limit(model, name):
-                yield f"the data do not determine {key}: it ran to the end of its range"
-            elif error > _UNDETERMINED:
-                yield f"the data do not determine {key}: it is uncertain by {error:.0%}"
+    for name, key in _keys(model).items():
+        if name == "hysteresis_rate" and model.net:  # it only mirrors the span
+            continue
+        values = np.array([getattr(fold, name) for fold in fit.folds])
+        error = values.std() * np.sqrt(values.size - 1) / max(getattr(model, name), 1e-12)
+        if fitter.at_limit(model, name.replace("span", "rate")):
+            yield f"the data do not determine {key}: it ran to the end of its range"
+        elif error > _UNDETERMINED:
+            yield f"the data do not determine {key}: it is uncertain by {error:.0%}"
     if abs(model.offset) > 0.04 or abs(model.scale - 1) > 0.15:
         yield "the logs lie far from the curve. Check --soc, the capacity, and that all files are of the same cell"
     low, high = float(min(each.soc.min() for each in records)), float(max(each.soc.max() for each in records))
@@ -104,34 +117,87 @@ def _lasting_charge(records: Sequence[Record]) -> bool:
     return any((each.soc - np.minimum.accumulate(each.soc)).max() >= 0.1 for each in records)
 
 
-def _is_lfp(branch: Branch) -> bool:
-    """By its plateau, which no other common chemistry has at this voltage."""
-    low, high = np.interp([0.3, 0.9], SOC, branch.voltage)
-    return bool(low > 3.1 and high < 3.45 and high - low < 0.15)
+def _has_plateau(branch: Branch) -> bool:
+    return has_plateau(Curve.through(branch.voltage[::8]))
+
+
+def _changes(model: Model) -> str:
+    changes = [f"its SOC axis scaled by {model.scale:.4f} from full"] * bool(model.scale != 1)
+    return " and ".join(changes + [f"an offset of {1e3 * model.offset:+.1f} mV"] * bool(model.offset))
 
 
 def _curve_text(model: Model) -> str:
-    changes = [f"its SOC axis scaled by {model.scale:.4f} from full"] * ("scale" in model.parts)
-    changes += [f"an offset of {1e3 * model.offset:+.1f} mV"] * ("offset" in model.parts)
-    return model.branch.name + (f", with {' and '.join(changes)}" if changes else "")
+    name = re.sub("^the curve ", "taken from ", model.branch.name)
+    return ", with ".join(filter(None, [name, _changes(model)]))
 
 
-def _cell(
-    fit: Fit, fitter: Fitter, logs: Sequence[Log], records: Sequence[Record], capacity_ah: float, unseen_v: float = 0.0
-) -> CellFit:
-    """`logs` and `records` hold those fitted, and then the tests. `unseen_v` widens the allowance for an offset."""
-    fitted = records[: (count := len(fitter.rows))]
+class _Choice(NamedTuple):
+    free: Fit  # as the logs alone would have its scale and offset
+    written: Fit
+    warnings: list[str]
+    unseen_v: float = 0.0  # widens the allowance for an offset
+
+
+def _from_discharge(fitter: Fitter, single: Fit) -> _Choice:
+    """Allows for hysteresis that nothing showed."""
+    branch = single.model.branch
+    unseen = "with no slow charge and no lasting charge in a fitted log, the hysteresis is not measured, so {}. "
+    unseen += "Add a slow charge to --slow"
+    if "hysteresis" in single.model.parts or not _has_plateau(branch):
+        allowance = f"voltage_offset_spread_v allows {1e3 * UNSEEN_HYSTERESIS_V:g} mV for it"
+        return _Choice(single, single, [unseen.format(allowance)], UNSEEN_HYSTERESIS_V)
+    free = fitter.between_branches(single, raised(branch, LFP_HYSTERESIS_V))
+    assumed = f"it is taken as {1e3 * LFP_HYSTERESIS_V:g} mV, as is usual on a plateau like LFP's"
+    # The unseen branch may already be as far off as is allowed, so the logs do not move this curve.
+    return _Choice(free, fitter.near_branches(free, 0.0), [unseen.format(assumed)])
+
+
+def _from_both(fitter: Fitter, single: Fit, mean: Branch) -> _Choice:
+    assert mean.gap is not None
+    free, warnings = fitter.between_branches(single, mean), []
+    low, high = mean.gap.charged
+    if low <= 0.1 and high >= 0.9 and not mean.gap.stretched:
+        written = fitter.near_branches(free, _SLOW_ERROR_V)
+    else:  # as with a discharge alone
+        written = fitter.near_branches(free, 0.0) if _has_plateau(mean) else free
+    if written is not free:
+        warnings.append(
+            f"the curve would suit the logs best with {_changes(free.model)}. It was moved less, "
+            "so that the cell still follows the slow test"
+        )
+    down, up = written.model.slow_errors(fitter.lowest_soc)
+    if max(down, up) > _SLOW_ERROR_V:
+        warnings.append(
+            f"the cell misses the slow discharge by {1e3 * down:.0f} mV and the slow charge by {1e3 * up:.0f} mV, "
+            "so its SOC may be off in a store that cycles slowly"
+        )
+    return _Choice(free, written, warnings)
+
+
+def _choose(fitter: Fitter, records: Sequence[Record], slow: SlowTest) -> _Choice:
+    """The hysteresis comes from the gap between the slow branches, else from the logs, else from an assumption."""
+    branch, charges = slow.branches[-1], _lasting_charge(records)
+    single = fitter.fit(slow.branches[0], charges)
+    if branch.gap:
+        return _from_both(fitter, single, branch)
+    return _from_discharge(fitter, single) if branch.hysteresis and not charges else _Choice(single, single, [])
+
+
+def _cell(choice: _Choice, fitter: Fitter, logs: Sequence[Log], records: Sequence[Record], slow: SlowTest) -> CellFit:
+    """`logs` and `records` hold those fitted, and then the tests."""
+    fit, fitted = choice.written, records[: (count := len(fitter.rows))]
     model, drops = fit.model, [overpotential(record, fit.model) for record in records]
-    ocv = model.ocv(_CURVE_POINTS, min(record.soc.min() for record in fitted))
+    ocv = model.ocv(_CURVE_POINTS, fitter.lowest_soc)
     step_s = (
         sum(record.elapsed_s.clip(0, 100 * np.median(record.elapsed_s)).sum() for record in fitted) / fit.held_out.size
     )
-    error = model_error(fit.held_out, fitter.compared(drops[:count]), step_s)
-    keys = {"capacity_ah": capacity_ah}
-    keys |= {key: getattr(model, name) for name, (key, part) in _KEYS.items() if part is None or part in model.parts}
+    error, wander = (model_error(each.held_out, fitter.compared(drops[:count]), step_s) for each in (fit, choice.free))
+    # What the curve was kept from following adds to the error's size. It goes with the SOC, so it says nothing of time.
+    error = wander._replace(voltage_error_v=error.voltage_error_v)
+    keys = {"capacity_ah": slow.capacity_ah} | {key: getattr(model, name) for name, key in _keys(model).items()}
     keys |= {"voltage_error_v": error.voltage_error_v, "voltage_error_hours": error.voltage_error_hours}
     keys |= {
-        "voltage_offset_spread_v": math.hypot(error.voltage_offset_spread_v, unseen_v),
+        "voltage_offset_spread_v": math.hypot(error.voltage_offset_spread_v, choice.unseen_v),
         "resistance_spread": error.resistance_spread,
     }
     table: dict[str, Any] = {key: float(f"{value:.5g}") for key, value in keys.items()}
@@ -143,50 +209,11 @@ def _cell(
         Comparison(log.path, log.time_s, record.soc, record.voltage, np.interp(record.soc, _CURVE_POINTS, ocv) + drop)
         for log, record, drop in zip(logs, records, drops, strict=True)
     ]
-    held_out, doubts = float(np.sqrt(np.mean(fit.held_out**2))), list(_doubts(fit, fitter, fitted))
+    held_out, doubts = (
+        float(np.sqrt(np.mean(fit.held_out**2))),
+        [*choice.warnings, *_doubts(choice.free, fitter, fitted)],
+    )
     return CellFit(table, _curve_text(model), held_out, compared[:count], compared[count:], doubts)
-
-
-def _warned(cell: CellFit, warning: str) -> CellFit:
-    return cell._replace(warnings=[warning, *cell.warnings])
-
-
-def _by_duty(drive: CellFit, store: CellFit) -> list[CellFit]:
-    """Real hysteresis hardly turns on a short charge, but the one-state model's does, so one cell cannot serve both."""
-    of_drive = (
-        "this is the drive cell, for duties like the logs. It does not follow a slow charge, so in a store that "
-        "charges for hours its SOC can be far off, most of all on LFP. Use the store cell there"
-    )
-    of_store = (
-        f"this is the store cell, for slow cycling. It misses the logs by {1e3 * store.held_out_rmse_v:.0f} mV. "
-        f"For duties like the logs use the drive cell, which misses them by {1e3 * drive.held_out_rmse_v:.0f} mV"
-    )
-    return [_warned(drive, of_drive)._replace(duty="drive"), _warned(store, of_store)._replace(duty="store")]
-
-
-def _cells(logs: Sequence[Log], records: Sequence[Record], count: int, slow: SlowTest) -> list[CellFit]:
-    """The cell to write, and then any for the other duty. The first `count` logs are fitted."""
-    fitter, branch, charges = Fitter(records[:count]), slow.branches[-1], _lasting_charge(records[:count])
-    free = fitter.fit(slow.branches if charges else slow.branches[:1])
-
-    def cell(fit: Fit, unseen_v: float = 0.0) -> CellFit:
-        return _cell(fit, fitter, logs, records, slow.capacity_ah, unseen_v)
-
-    if branch.gap:
-        both = fitter.between_branches(free, branch)
-        if not fitter.rules_out(both, free):
-            return [cell(both)]
-        return [cell(free)] if charges else _by_duty(cell(free), cell(both))
-    if charges or not branch.hysteresis:
-        return [cell(free)]
-    unseen = "with no slow charge and no lasting charge in a fitted log, the hysteresis is not measured, so {}. "
-    unseen += "Add a slow charge to --slow"
-    if _is_lfp(branch) and "hysteresis" not in free.model.parts:
-        drive, store = _by_duty(cell(free), cell(fitter.above_discharge(free, LFP_HYSTERESIS_V)))
-        assumed = f"it is taken as {1e3 * LFP_HYSTERESIS_V:g} mV, as is usual for LFP"
-        return [_warned(store, unseen.format(assumed)), drive]
-    allowance = f"voltage_offset_spread_v allows {1e3 * UNSEEN_HYSTERESIS_V:g} mV for it"
-    return [_warned(cell(free, UNSEEN_HYSTERESIS_V), unseen.format(allowance))]
 
 
 def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float], slow: SlowTest) -> CellFit:
@@ -194,6 +221,6 @@ def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float],
     warnings = list(slow.warnings)
     records = [_record(log, start, slow, warnings) for log, start in zip([*logs, *tests], starts, strict=True)]
     with one_thread():
-        cells = _cells([*logs, *tests], records, len(logs), slow)
-    first, *others = (each._replace(warnings=warnings + each.warnings) for each in cells)
-    return first._replace(other=others[0] if others else None)
+        fitter = Fitter(fitted := records[: len(logs)])
+        cell = _cell(_choose(fitter, fitted, slow), fitter, [*logs, *tests], records, slow)
+    return cell._replace(warnings=warnings + cell.warnings)

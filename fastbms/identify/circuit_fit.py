@@ -7,12 +7,12 @@ time constant and the hysteresis rate, so only those are searched (variable proj
 Huber's weights keep a knee or a stray reading from ruling the fit. A part is kept only if it wins on held-out blocks.
 
 On the mean of two slow branches, half their gap is fitted too, as (R0 + R1) I + M h. That sets M, and bounds the rate
-from below, since h must have turned where the gap is already open.
+from below, since h must have turned where the gap is already open. h follows either law of `battery/circuit.py`.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
@@ -21,14 +21,13 @@ from fastbms.arrays import Flags, Floats
 from fastbms.compiled.jit import kernel
 from fastbms.identify.slow_test import SOC, Branch, Gap
 
-PARTS = ("rc", "scale", "offset", "hysteresis")
+PARTS = ("rc", "scale", "offset", "hysteresis", "span")  # without the last, the stop operator has the default rate
 _MOST_ROWS = 12_000  # that are compared; the lags still see every row
 _BLOCKS, _FOLDS = 20, 4
 _WORTHWHILE = 0.95  # of the held-out error, that a further part must get below
 _HUBER = 3.0  # robust standard deviations
 _GAP_WEIGHT = 4.0  # against all the logs, whose short charges say little of the height
 _LEAST_HYSTERESIS_V = 0.0005
-_CLEARLY, _CLEARLY_V = 1.5, 0.002  # the ratio of errors, and the added error, that both must be passed
 
 
 class Record(NamedTuple):
@@ -50,18 +49,35 @@ class Model(NamedTuple):
     resistance: float = 0.0
     rc_resistance: float = 0.0
     hysteresis: float = 0.0
+    net: bool = False  # whether h follows the net charge, and not Plett's law
+
+    @property
+    def hysteresis_span(self) -> float:
+        """At this span a loop of the stop operator has the area of one of Plett's."""
+        return 2 / self.hysteresis_rate
 
     def ocv(self, soc: Floats, lowest_fitted: float) -> Floats:
-        """The scale holds where it was fitted and a little below. From there the curve runs on to its own end."""
-        turn = min(max(lowest_fitted - 0.05, 1 - 0.98 / self.scale, 0.02), 0.9)
-        position = np.interp(soc, [0, turn, 1], [0, 1 - self.scale * (1 - turn), 1])
+        """The scale holds where it was fitted and a little below. From there the curve runs on to its own end.
+
+        One that must follow the slow test goes back to it sooner.
+        """
+        bound = self.branch.gap is not None and not self.branch.gap.stretched
+        turn = min(max(lowest_fitted - (0.0 if bound else 0.05), 1 - 0.98 / self.scale, 0.02), 0.9)
+        scaled = 1 - self.scale * (1 - turn)
+        back = max(min(turn, scaled) - 0.05, 0.0) if bound else 0.0
+        position = np.interp(soc, [0, back, turn, 1], [0, back, scaled, 1])
         held = self.branch.current_a * (self.resistance + self.rc_resistance) + self.hysteresis * self.held(position)
         return np.maximum.accumulate(np.interp(position, SOC, self.branch.voltage) + self.offset - held)
 
+    def turned(self, start: float, moved: Floats) -> Floats:
+        """h after a steady charge by this much SOC."""
+        if self.net:
+            return np.minimum(start + self.hysteresis_rate * moved, 1)
+        return 1 - (1 - start) * np.exp(-self.hysteresis_rate * moved)
+
     def swept(self, soc: Floats, gap: Gap) -> tuple[Floats, Floats]:
         """h on the slow discharge, which starts at 0 as a log does, and on the slow charge, which follows one."""
-        rate = self.hysteresis_rate
-        return np.exp(-rate * (1 - soc)) - 1, 1 - 2 * np.exp(-rate * (soc - gap.charged[0]))
+        return -self.turned(0, 1 - soc), self.turned(-1, soc - gap.charged[0])
 
     def held(self, soc: Floats) -> Floats | float:
         """The h that the branch still holds."""
@@ -69,6 +85,20 @@ class Model(NamedTuple):
             return self.branch.hysteresis
         down, up = self.swept(gap.nearest(soc), gap)
         return self.swept(soc, gap)[0] + (up - down) / 2
+
+    def slow_errors(self, lowest_fitted: float) -> tuple[float, float]:
+        """The RMSE on the slow discharge and the slow charge. Where that did not reach, the gap is taken to run on."""
+        gap, soc = self.branch.gap, np.linspace(0.1, 0.9, 101)
+        assert gap is not None
+        ohms, rest = self.resistance + self.rc_resistance, self.ocv(SOC, lowest_fitted) - self.branch.voltage
+        shared = np.interp(soc, SOC, rest) + ohms * self.branch.current_a + self.hysteresis * self.held(soc)
+        down, up = self.swept(soc.clip(gap.soc[0], gap.soc[-1]), gap)
+        half = ohms * gap.current_a + self.hysteresis * (up - down) / 2 - np.interp(soc, gap.soc, gap.voltage)
+        return _rms(shared - half), _rms(shared + half)
+
+
+def _rms(values: Floats) -> float:
+    return math.sqrt(np.mean(values**2))
 
 
 @kernel
@@ -81,18 +111,25 @@ def _lag(amounts: Floats, rate: float, targets: Floats, lagged: Floats) -> None:
         lagged[row] = value = targets[row] + (value - targets[row]) * kept
 
 
+@kernel
+def _stop(moves: Floats, stopped: Floats) -> None:
+    """From zero, add up the moves within -1 and 1."""
+    value = 0.0
+    for row in range(moves.size):
+        stopped[row] = value = min(max(value + moves[row], -1.0), 1.0)
+
+
 def lags(record: Record, model: Model) -> tuple[Floats, Floats]:
     """u and h."""
     rc, hysteresis = np.zeros((2, record.soc.size))
     if "rc" in model.parts:
         _lag(record.elapsed_s, 1 / model.time_constant_s, record.current, rc)
     if "hysteresis" in model.parts:
-        _lag(
-            np.abs(np.diff(record.soc, prepend=record.soc[0])),
-            model.hysteresis_rate,
-            np.sign(record.current),
-            hysteresis,
-        )
+        moves = np.diff(record.soc, prepend=record.soc[0])
+        if model.net:
+            _stop(model.hysteresis_rate * moves, hysteresis)
+        else:
+            _lag(np.abs(moves), model.hysteresis_rate, np.sign(record.current), hysteresis)
     return rc, hysteresis
 
 
@@ -120,6 +157,7 @@ class Fitter:
         self.current, self._voltage, self._soc = (
             self.compared([getattr(each, name) for each in records]) for name in ("current", "voltage", "soc")
         )
+        self.lowest_soc = float(min(each.soc.min() for each in records))
         self._fold = np.arange(self._soc.size) * _BLOCKS // self._soc.size % _FOLDS
         self._weights = np.ones(self._soc.size)
         step, longest = (
@@ -132,6 +170,7 @@ class Fitter:
             "scale": ("scale", 0.8, 1.25),
             "rc": ("time_constant_s", *time_constants),
             "hysteresis": ("hysteresis_rate", 3.0, 1000.0),
+            "span": ("hysteresis_rate", 3.0, 1000.0),
         }
 
     def compared(self, series: Sequence[Floats]) -> Floats:
@@ -174,7 +213,8 @@ class Fitter:
 
     def _solve(self, model: Model, used: Flags) -> tuple[Model, Floats]:
         """From the model's own nonlinear values, in their logarithms."""
-        ranges = [self._ranges[part] for part in PARTS if part in model.parts and part in self._ranges]
+        searched = model.parts - {"hysteresis"} if model.net else model.parts
+        ranges = [self._ranges[part] for part in PARTS if part in searched and part in self._ranges]
         names = [each[0] for each in ranges]
 
         def at(logs: Floats) -> Model:
@@ -214,64 +254,81 @@ class Fitter:
     def _error(self, fit: Fit) -> float:
         return math.sqrt(self._weights @ fit.held_out**2)
 
-    def _widened(self, best: Fit, part: str, branch: Branch) -> Fit:
-        """With this part, if it wins."""
-        wider = self._validated(
-            self._on_all(best.model._replace(branch=branch, parts=best.model.parts | {part}), part)[0]
-        )
-        return wider if self._error(wider) < _WORTHWHILE * self._error(best) else best
+    def _better(self, plain: Fit, richer: Fit) -> Fit:
+        return richer if self._error(richer) < _WORTHWHILE * self._error(plain) else plain
+
+    def _with(self, model: Model, part: str) -> Fit:
+        return self._validated(self._on_all(model._replace(parts=model.parts | {part}), part)[0])
+
+    def _widened(self, best: Fit) -> Fit:
+        """With each of the RC pair, the scale and the offset that wins."""
+        tried = set[tuple[str, frozenset[str]]]()
+        for part in 2 * PARTS[:3]:  # one part's gain can be hidden by the lack of another
+            if part not in best.model.parts and (part, best.model.parts) not in tried:
+                tried.add((part, best.model.parts))
+                best = self._better(best, self._with(best.model, part))
+        return best
+
+    def _narrowed(self, best: Fit) -> Fit:
+        """Without a scale or an offset that only stood in for a later part."""
+        for part in sorted(best.model.parts & {"scale", "offset"}):
+            plain = best.model._replace(parts=best.model.parts - {part}, **{part: Model._field_defaults[part]})
+            best = self._better(self._validated(self._on_all(plain)[0]), best)
+        return best
+
+    def _by_net_charge(self, model: Model) -> Fit:
+        """Short reversals hardly show the span, so it keeps its default unless another wins."""
+        rate, parts = Model._field_defaults["hysteresis_rate"], model.parts | {"hysteresis"}
+        plain = self._validated(self._on_all(model._replace(net=True, hysteresis_rate=rate, parts=parts))[0])
+        return self._better(plain, self._with(plain.model, "span"))
+
+    def _with_hysteresis(self, model: Model) -> Fit:
+        """By the stop operator, unless Plett's law wins."""
+        return self._better(self._by_net_charge(model), self._with(model, "hysteresis"))
 
     def at_limit(self, model: Model, name: str) -> bool:
         """Whether this value ran to an end of its range."""
         ends = [each[1:] for each in self._ranges.values() if each[0] == name]
         return not getattr(model, name) or bool(np.isclose(getattr(model, name), ends, rtol=0.02).any())
 
-    def _anchored(self, fit: Fit, **values: float) -> Fit:
-        """With these values and no scale or offset, so the held-out residual holds all that the slow curve misses."""
-        parts = fit.model.parts - {"scale", "offset"} | {"hysteresis"}
-        changes: dict[str, Any] = values | {"parts": parts, "scale": 1.0, "offset": 0.0}
-        model, *folds = (each._replace(**changes) for each in (fit.model, *fit.folds))
-        held_out = np.empty(self._soc.size)
+    def fit(self, branch: Branch, charges: bool) -> Fit:
+        """What suits the logs best, on a single branch. Only logs that hold lasting `charges` can show a span."""
+        rough = self._on_all(Model(branch, frozenset(["rc"])), "rc")[0]
+        self._reweigh(self._on_all(rough._replace(parts=frozenset(PARTS[:3])), "scale")[0])
+        best = self._widened(self._validated(self._on_all(Model(branch, frozenset()))[0]))
+        richer = self._with_hysteresis(best.model) if charges else self._with(best.model, "hysteresis")
+        return self._validated(self._reweigh(self._narrowed(self._better(best, richer)).model))
+
+    def between_branches(self, single: Fit, mean: Branch) -> Fit:
+        """On the mean of two branches, with the hysteresis of their gap. It starts from the fit on a `single` one."""
+        assert mean.gap is not None
+        parts = single.model.parts - {"span"} | {"hysteresis"}
+        start = single.model._replace(branch=mean, parts=parts, net=False)
+        best = self._by_net_charge(start) if mean.gap.assumed else self._with_hysteresis(start)
+        model = self._narrowed(self._widened(best)).model
+        # A scale from full lowers or lifts the whole curve, and the offset gives that back.
+        model = self._reweigh(model._replace(parts=model.parts | ({"offset"} if "scale" in model.parts else set())))
+        if model.hysteresis < _LEAST_HYSTERESIS_V:
+            model = self._on_all(model._replace(parts=model.parts - {"hysteresis", "span"}))[0]
+        return self._validated(model)
+
+    def near_branches(self, fit: Fit, limit_v: float) -> Fit:
+        """With as large a share of its scale and offset as leaves it within this RMSE of both slow branches.
+
+        The circuit stays as it was fitted beside the whole of them, or it would stand in for the rest.
+        """
+        lowest = self.lowest_soc
+
+        def shrunk(model: Model, share: float) -> Model:
+            return model._replace(scale=1 + share * (model.scale - 1), offset=share * model.offset)
+
+        shares = np.linspace(1, 0, 101)
+        near = (each for each in shares if max(shrunk(fit.model, each).slow_errors(lowest)) <= limit_v)
+        if (share := next(near, 0.0)) == 1 or not fit.model.parts & {"scale", "offset"}:
+            return fit
+        held_out, folds = np.empty(self._soc.size), [shrunk(each, share) for each in fit.folds]
         for fold, each in enumerate(folds):
             drops = self.compared([overpotential(record, each) for record in self._records])
-            residual = self._voltage - np.interp(self._soc, SOC, each.ocv(SOC, 0.0)) - drops
+            residual = self._voltage - np.interp(self._soc, SOC, each.ocv(SOC, lowest)) - drops
             held_out[self._fold == fold] = residual[self._fold == fold]
-        if model.hysteresis < _LEAST_HYSTERESIS_V:
-            model = model._replace(parts=parts - {"hysteresis"}, hysteresis=0.0)
-        return Fit(model, held_out, folds)
-
-    def between_branches(self, free: Fit, mean: Branch) -> Fit:
-        """The cell that follows both slow branches: their mean as it is, and hysteresis from their gap.
-
-        If `free` needed a scale or an offset, the circuit is fitted beside them, or it would stand in for them.
-        """
-        parts = free.model.parts | {"hysteresis"} | ({"offset"} if "scale" in free.model.parts else set())
-        model, _ = self._on_all(free.model._replace(branch=mean, parts=parts), "hysteresis")
-        return self._anchored(self._validated(model))
-
-    def above_discharge(self, free: Fit, hysteresis_v: float) -> Fit:
-        """The cell that follows the slow discharge, if it has this much hysteresis."""
-        return self._anchored(free, hysteresis=hysteresis_v)
-
-    def rules_out(self, fit: Fit, free: Fit) -> bool:
-        """Whether the logs lie clearly further from `fit` than from `free`."""
-        error, least = (self._error(each) / math.sqrt(self._weights.sum()) for each in (fit, free))
-        return error > max(_CLEARLY * least, math.hypot(least, _CLEARLY_V))
-
-    def fit(self, branches: Sequence[Branch]) -> Fit:
-        """What suits the logs best: each part in turn on the plain branch, and then hysteresis on each branch."""
-        rough = self._on_all(Model(branches[0], frozenset(["rc"])), "rc")[0]
-        self._reweigh(self._on_all(rough._replace(parts=frozenset(PARTS[:3])), "scale")[0])
-        best = self._validated(self._on_all(Model(branches[0], frozenset()))[0])
-        tried = set[tuple[str, frozenset[str]]]()
-        for part in 2 * PARTS[:3]:  # one part's gain can be hidden by the lack of another
-            if part not in best.model.parts and (part, best.model.parts) not in tried:
-                tried.add((part, best.model.parts))
-                best = self._widened(best, part, branches[0])
-        for branch in branches:
-            best = self._widened(best, "hysteresis", branch)
-        for part in sorted(best.model.parts & {"scale", "offset"}):  # it may only have stood in for a later part
-            plain = best.model._replace(parts=best.model.parts - {part}, **{part: Model._field_defaults[part]})
-            narrower = self._validated(self._on_all(plain)[0])
-            best = best if self._error(best) < _WORTHWHILE * self._error(narrower) else narrower
-        return self._validated(self._reweigh(best.model))
+        return Fit(shrunk(fit.model, share), held_out, folds)

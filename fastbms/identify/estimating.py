@@ -82,6 +82,8 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     """An estimator that does not account for the voltage's lasting errors gets them as noise.
 
     A log may begin under load, with its RC voltage unknown. That doubt fades with the RC pair, and lasts for many rows.
+    Its hysteresis is unknown too. The stop operator forgets its start once the SOC has ranged over the span, and the
+    rows until then together weigh as one.
     """
     group, variance = pack.settings.cells[0], pack.cells.voltage_variance[0]
     if "voltage_error" not in ESTIMATORS[name].accounts_for:
@@ -90,6 +92,10 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     unknown = group.rc_resistance_ohm**2 * np.mean(log.current_a[:_FIRST_ROWS][since[:_FIRST_ROWS] <= lag] ** 2)
     variances, early = np.full(since.size, variance), since < 20 * lag
     variances[early] += unknown * max(2 * lag / (3600 * pack.settings.step_hours), 1) * np.exp(-2 * since[early] / lag)
+    if span := group.hysteresis_span:
+        moved = np.cumsum(log.current_a * log.elapsed_s) / (3600 * group.capacity_ah)
+        left = (1 - (np.maximum.accumulate(moved) - np.minimum.accumulate(moved)) / span).clip(0)
+        variances += group.hysteresis_v**2 * left * left.sum()
     return variances
 
 

@@ -23,6 +23,8 @@ class Gap(NamedTuple):
     voltage: Floats
     current_a: float  # half the distance between their currents
     charged: tuple[float, float]  # the SOC range of the charge
+    stretched: bool = False  # whether the charge was counted wrongly, and placed by its voltage
+    assumed: bool = False  # whether there was no charge at all
 
     def nearest(self, soc: Floats) -> Floats:
         """The nearest SOC where the charge shapes the mean. One that starts part of the way up must settle first."""
@@ -110,9 +112,18 @@ def _mean_branch(discharge: Branch, charge: _Sweep, share: float) -> Branch | No
     if np.median(half[rows]) < -0.002:
         return None
     current = _current(charge)
-    gap = Gap(SOC[rows[::32]], half[rows[::32]], (current - discharge.current_a) / 2, (low, high))
+    stretched = (low, high) == (0, 1) and abs(share - 1) > 0.05
+    gap = Gap(SOC[rows[::32]], half[rows[::32]], (current - discharge.current_a) / 2, (low, high), stretched)
     mean = discharge.voltage + np.interp(gap.nearest(SOC), SOC, half)
     return Branch("the mean of the slow charge and discharge", mean, (current + discharge.current_a) / 2, gap=gap)
+
+
+def raised(discharge: Branch, hysteresis_v: float) -> Branch:
+    """The mean branch of a cell with this discharge, if it has this much hysteresis."""
+    soc = SOC[_INNER][::32]
+    gap = Gap(soc, np.full(soc.size, hysteresis_v), 0.0, (0.0, 1.0), assumed=True)
+    name = f"{discharge.name} raised by {1e3 * hysteresis_v:g} mV"
+    return Branch(name, discharge.voltage + hysteresis_v, discharge.current_a, gap=gap)
 
 
 def read_slow_test(logs: Sequence[Log]) -> SlowTest:
@@ -136,6 +147,6 @@ def read_slow_test(logs: Sequence[Log]) -> SlowTest:
             warnings.append(f"{said}, and its voltage does not place it beside the discharge, so it was left out")
         elif (span := mean.gap.charged) != (0, 1):
             warnings.append(f"{said}, so it shows the hysteresis only from an SOC of {span[0]:.2f} to {span[1]:.2f}")
-        elif abs(share - 1) > 0.05:
+        elif mean.gap.stretched:
             warnings.append(f"{said}, but its voltage runs from empty to full, so it was taken for a whole one")
     return SlowTest(capacity, branches, warnings)

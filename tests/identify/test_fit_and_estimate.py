@@ -68,7 +68,9 @@ def test_a_fit_recovers_a_cell_that_thevenin_simulated(tmp_path):
 def test_a_steady_current_does_not_determine_the_resistances(tmp_path):
     curve, time = fastbms.load_scenario({"defaults": "physical", "cells": [{"ocv": "nmc"}]}).curves[0], np.arange(900.0)
     log = save(tmp_path / "log.csv", time, -5.0, curve(1 - time / 3600) - 0.1)
-    warnings = " ".join(fastbms.fit(log, ocv="nmc", capacity_ah=5).warnings)
+    fit = fastbms.fit(log, ocv="nmc", capacity_ah=5)
+    warnings = " ".join(fit.warnings)
+    assert fit.curve.startswith("taken from nmc")
     assert "do not determine the resistances" in warnings
     assert "covers an SOC below 0.75" in warnings
 
@@ -126,6 +128,7 @@ def test_a_groups_own_keys_win_over_its_cell_file(folder):
     [
         ("panasonic", ["ocv_c20"], "cycle1_1hz", "la92_1hz", 0.025, 0.006, 0.9),
         ("a123", ["ocv_c30_discharge", "ocv_c30_charge"], "dyn50", "dyn20", 0.016, 0.035, 0.85),
+        ("a123", ["ocv_c30_discharge"], "dyn50", "dyn20", 0.016, 0.035, 0.85),
         # The curve's misfit hides this log's RC pair at first.
         ("a123", ["ocv_c30_discharge", "ocv_c30_charge"], "dyn20", "udds", 0.016, 0.05, 0.85),
     ],
@@ -156,7 +159,11 @@ def simulated(keys, time, current, soc):
     for amps, move, seconds in zip(current, moves, np.diff(time, prepend=time[0]), strict=True):
         rc += (keys["rc_resistance_ohm"] * amps - rc) * -np.expm1(-seconds / keys["rc_time_constant_s"])
         target = keys.get("hysteresis_v", 0) * np.sign(amps)
-        hysteresis += (target - hysteresis) * -np.expm1(-keys.get("hysteresis_rate", 50) * abs(move))
+        if "hysteresis_span" in keys:
+            height = keys["hysteresis_v"]
+            hysteresis = min(max(hysteresis + 2 * height * move / keys["hysteresis_span"], -height), height)
+        else:
+            hysteresis += (target - hysteresis) * -np.expm1(-keys.get("hysteresis_rate", 50) * abs(move))
         drops.append(keys["resistance_ohm"] * amps + rc + hysteresis)
     soc = soc + np.cumsum(moves)
     return soc, curve(soc.clip(0, 1)) + drops
@@ -169,10 +176,10 @@ def missed_v(keys, file, start):
     return np.sqrt(np.mean((voltage - modelled)[(soc > 0.1) & (soc < 0.9)] ** 2))
 
 
-def made_up(folder, ocv, height, rate, charged_rows):
+def made_up(folder, ocv, height, rate, charged_rows, **more):
     """A drive log, and a slow test whose charge is whole at 600 rows."""
     keys = {"ocv": ocv, "capacity_ah": 5.0, "resistance_ohm": 0.02, "rc_resistance_ohm": 0.012}
-    keys |= {"rc_time_constant_s": 40.0, "hysteresis_v": height, "hysteresis_rate": rate}
+    keys |= {"rc_time_constant_s": 40.0, "hysteresis_v": height, "hysteresis_rate": rate} | more
     random = np.random.default_rng(0)
     pulses = np.repeat(random.normal(0, 3, 250), 8)
     slow = np.repeat([0, -0.25, 0, 0.25], [1, 600, 20, charged_rows])
@@ -191,10 +198,32 @@ def test_two_slow_branches_give_the_curve_and_the_hysteresis(tmp_path, ocv, heig
     assert fit.keys["hysteresis_v"] == pytest.approx(height, abs=3e-4)
     assert fit.keys["hysteresis_rate"] == pytest.approx(rate, rel=0.1)
     assert missed_v(fit.keys, [*made_up(tmp_path, ocv, height, rate, 600)][1], 1.0) < 0.001
-    assert fit.other is None
+    assert "hysteresis_span" not in fit.keys
     assert any(f"from an SOC of 0.00 to {charged_rows / 600:.2f}" in each for each in fit.warnings) == (
         charged_rows < 600
     )
+
+
+@pytest.mark.parametrize(("ocv", "height", "span"), [("lfp", 0.02, 0.1), ("nmc", 0.01, 0.02)])
+def test_a_cell_that_follows_the_net_charge_is_found_to(tmp_path, ocv, height, span):
+    log, slow = made_up(tmp_path, ocv, height, 50, 600, hysteresis_span=span)
+    fastbms.fit(log, slow, tmp_path / "cell.toml")
+    keys = tomllib.loads((tmp_path / "cell.toml").read_text())
+    assert keys["hysteresis_v"] == pytest.approx(height, abs=3e-4)
+    assert (keys["hysteresis_span"], keys["hysteresis_rate"]) == pytest.approx((span, 2 / span), rel=0.1)
+    assert missed_v(keys, slow, 1.0) < 0.001
+
+
+def test_an_estimate_allows_for_not_knowing_the_branch(tmp_path):
+    keys = {"ocv": "nmc", "capacity_ah": 5.0, "resistance_ohm": 0.02, "rc_resistance_ohm": 0.0}
+    keys |= {"rc_time_constant_s": 40.0, "hysteresis_v": 0.02, "hysteresis_span": 0.1}
+    time, current = 5.0 * np.arange(800), np.full(800, -2.5)
+    soc, voltage = simulated(keys, time, current, 1.0)
+    log = save(tmp_path / "log.csv", time[400:], current[400:], voltage[400:])
+    keys["noise"] = {"voltage_variance": 1e-6}
+    found = fastbms.estimate(keys, log, soc=0.7, soc_std=0.05, estimator="ekf", positive="charge")
+    assert (np.abs(found.soc - soc[400:]) < 2 * found.soc_std).all()
+    assert found.soc[-1] == pytest.approx(soc[-1], abs=2e-4)
 
 
 def test_a_gap_that_the_resistance_explains_is_no_hysteresis(tmp_path):
@@ -211,27 +240,27 @@ def test_a_slow_charge_that_was_miscounted_is_placed_by_its_voltage(shared):
     logs = shared / "data/logs/panasonic"
     fit = fastbms.fit(logs / "cycle1_1hz.csv", logs / "ocv_c20.csv")
     assert any("87% of the capacity, but its voltage runs from empty to full" in each for each in fit.warnings)
-    assert fit.other.keys["hysteresis_v"] == pytest.approx(0.011, abs=0.002)
+    assert any("misses the slow discharge by" in each for each in fit.warnings)
+    assert fit.keys["hysteresis_v"] == pytest.approx(0.011, abs=0.002)
 
 
-@pytest.mark.parametrize(("first", "last", "volts"), [(0, 1, 0.004), (0, 0.6, 0.006), (0.4, 1, 0.008)])
-def test_the_store_cell_follows_both_real_branches(shared, tmp_path, first, last, volts):
+@pytest.mark.parametrize(("first", "last", "volts"), [(0, 1, 0.01), (0, 0.6, 0.006), (0.4, 1, 0.008)])
+def test_the_cell_follows_both_real_branches(shared, tmp_path, first, last, volts):
     logs = shared / "data/logs/a123"
     discharge, charge = logs / "ocv_c30_discharge.csv", logs / "ocv_c30_charge.csv"
     table = pandas.read_csv(charge)
     table[int(first * len(table)) : int(last * len(table))].to_csv(tmp_path / "part.csv", index=False)
     fit = fastbms.fit(logs / "dyn50.csv", [discharge, tmp_path / "part.csv"], positive="charge")
-    assert (fit.duty, fit.other.duty) == ("drive", "store")
-    assert any("does not follow a slow charge" in each for each in fit.warnings)
-    assert fit.other.keys["hysteresis_v"] == pytest.approx(0.022, abs=0.003)
-    assert max(missed_v(fit.other.keys, discharge, 1.0), missed_v(fit.other.keys, charge, 0.0)) < volts
+    assert fit.curve.startswith("the mean of the slow charge and discharge")
+    assert fit.keys["hysteresis_v"] == pytest.approx(0.022, abs=0.003)
+    assert max(missed_v(fit.keys, discharge, 1.0), missed_v(fit.keys, charge, 0.0)) < volts
 
 
 @pytest.mark.parametrize("branches", [["discharge"], ["discharge", "charge"]])
-def test_the_store_cell_keeps_an_honest_band_in_a_store(shared, branches):
+def test_the_cell_keeps_an_honest_band_in_a_store(shared, branches):
     logs = shared / "data/logs/a123"
     fit = fastbms.fit(logs / "dyn50.csv", [logs / f"ocv_c30_{each}.csv" for each in branches])
-    keys = dict((fit if branches == ["discharge"] else fit.other).keys)
+    keys = dict(fit.keys)
     share, _ = keys.pop("capacity_ah") / 280, keys.pop("noise")
     circuit = {key: keys.pop(key) * share for key in ("resistance_ohm", "rc_resistance_ohm")}
     study = tomllib.loads((shared / "plateau.toml").read_text())
