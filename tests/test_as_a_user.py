@@ -77,7 +77,7 @@ def test_the_analysis_scripts(tmp_path):
     for script in ROOT.glob("analysis/[!_]*.py"):
         python(script, *tmp_path.glob("*.h5"), cwd=tmp_path, env={"HOME": os.environ.get("HOME", "")})
     assert (
-        len(list(tmp_path.glob("figures/*.png"))) == 8 + 4 * 2 + 4
+        len(list(tmp_path.glob("figures/*.png"))) == 8 + 4 * 3 + 4
     )  # modules for each arm, and probing for each point
 
 

@@ -1,8 +1,9 @@
 """Trips to full, for cells with a flat cathode. They end on voltage, and start for one of two reasons.
 
 The first is to learn the lithium lost. The variance that no feature of the anode can take away costs L in every step,
-and a trip over the distance d costs C = 2 d^2 sqrt(R' Q'). A string goes once it has paid C since it was last full,
-which is the break-even rule of renting or buying. It goes at the start if it would pay C within the scenario's steps.
+and a trip over the distance d costs C = 2 d^2 sqrt(R' Q'), or the imbalance of the fastest trip if that is more. A
+string goes once it has paid C since it was last full, which is the break-even rule of renting or buying. It goes at the
+start if it would pay C within the scenario's steps.
 
 The second is that the tables have pulled it to the foot of the top knee. A voltage that has not yet risen says only
 that the cell is somewhere below, yet a Gaussian filter grows sure on it. So the trip goes on until the voltage rises.
@@ -27,6 +28,7 @@ from fastbms.control.steering import Travel, travel_of
 _FOOT = 0.05  # below the top, where it begins
 _LONGEST_MOVE = 0.025  # within two sigma of the top, so that some reading falls on the knee
 _SHORTEST_MOVE = 0.012  # in a quarter of an hour
+_STEPS_NEAR_THE_TOP = 4.0  # at such moves
 SHORT_BY = 0.01
 
 
@@ -67,12 +69,15 @@ def _steer(
     for s in range(len(soc)):
         top, per_move, distance_cost = travel.highest[s], 1.0 / travel.move_cost[s], travel.distance_cost[s]
         per_square = 2.0 * math.sqrt(travel.move_cost[s] * distance_cost)
+        steps_per_soc = 1.0 / larger(travel.most_up[s], 1e-12) + 1.0 / larger(-travel.most_down[s], 1e-12)
         for lane in range(level.size if trips.possible[s] else 0):
             distance, waiting = (
                 soc[s, lane] - level[lane],
                 trips.price[s] * larger(variance[s, lane] - readable[s, lane], 0.0),
             )
-            due = waiting * (step - trips.last_full[s, lane]) > per_square * (top - level[lane]) ** 2
+            way = top - level[lane]
+            fastest = distance_cost * (way * steps_per_soc / 3.0 + _STEPS_NEAR_THE_TOP)
+            due = waiting * (step - trips.last_full[s, lane]) > larger(per_square, fastest) * way**2
             on_foot, home = soc[s, lane] > top - _FOOT, trips.homing[s] * distance
             trips.was_below[s, lane] = (trips.was_below[s, lane] | ~on_foot) & ~full[s, lane]
             arriving = on_foot & trips.was_below[s, lane] & (pull[s, lane] > 0.25 * trips.least_move)

@@ -4,6 +4,10 @@ Apart from the pack's total, each string minimises R' sum (x[t] - x[t-1])^2 + Q'
 from the pack's mean SOC. With S from the scalar Riccati recursion over the horizon, a slope p on its first planned SOC
 gives the first move -(S d + p / 2) / (R' + S). So one slope turns the QP's own move into any wanted one, and the QP
 still keeps every limit. The slopes are shifted so that the moves they add leave the stored energy as it is.
+
+That holds only while the planned way back is within the current limits. Where current is cheap it is not, and the QP
+would refuse a long trip. So each planned move that is too fast is eased by some e[t], through the further slopes
+-2 ((R' + S) e[t-1] - R' e[t]).
 """
 
 import functools
@@ -16,10 +20,13 @@ from fastbms.battery.energy import soc_range
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, copy, fill
+from fastbms.compiled.maths import clip
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.duty.forecast import Forecast
 from fastbms.estimators.base import BatchEstimator
 from fastbms.stopwatch import Stopwatch
+
+_RETURN_PACE = 0.5  # of the current limit. The rest is left for the duty
 
 
 class Travel(NamedTuple):
@@ -77,7 +84,34 @@ def _slopes(
             copy(slope[cell], own)
 
 
+@kernel
+def _ease_returns(
+    first: Integers, terms: Floats, ahead: Floats, travel: Travel, distance: Floats, slope: Floats, spare: Floats
+) -> None:
+    """`ahead` holds S for each move and string, and then 0. `distance` is after the first move, and is used up."""
+    eased, push, price = spare[0], spare[1], spare[2, 0]
+    for t in range(len(slope)):
+        fill(price, 0.0)
+        for s in range(len(distance)):
+            cost, down, up = travel.move_cost[s], _RETURN_PACE * travel.most_down[s], _RETURN_PACE * travel.most_up[s]
+            homing, stiffness = ahead[t + 1, s] / (cost + ahead[t + 1, s]), cost + ahead[t, s] if t else 0.0
+            for lane in range(price.size):
+                free = -homing * distance[s, lane]
+                move = clip(free, down, up)
+                push[s, lane] = stiffness * eased[s, lane] - cost * (move - free)
+                eased[s, lane] = move - free
+                distance[s, lane] += move
+            add_scaled(price, terms[3, s], push[s])
+        for s in range(len(distance)):
+            energy, scale = terms[2, s], -2.0 / (first[s + 1] - first[s])
+            for cell in range(first[s], first[s + 1]):
+                for lane in range(price.size):
+                    before = slope[t, cell, lane] if t == 0 else 0.0
+                    slope[t, cell, lane] = before + scale * (push[s, lane] - energy * price[lane])
+
+
 call_string_means, _call_slopes = fixed_types(string_means), fixed_types(_slopes)
+_call_ease_returns = fixed_types(_ease_returns)
 
 
 class Steering(Predictive):
@@ -87,15 +121,17 @@ class Steering(Predictive):
         super().__init__(design, trials, first_trial, clock)
         pack, moves = self.pack, self.condenser.moves
         self.travel = travel = travel_of(pack)
-        ahead = travel.distance_cost
-        for _ in range(moves - 1):
-            ahead = travel.distance_cost + travel.move_cost * ahead / (travel.move_cost + ahead)
+        self._ahead = np.zeros((moves + 1, pack.series.size))
+        for t in reversed(range(moves)):
+            later = self._ahead[t + 1]
+            self._ahead[t] = travel.distance_cost + travel.move_cost * later / (travel.move_cost + later)
+        ahead = self._ahead[0]
         stiffness, energy = travel.move_cost + ahead, pack.series * pack.cells.energy[pack.first_cell[:-1]]
         self.energy = energy
         self._terms = np.array([stiffness, ahead, energy, energy / stiffness / np.sum(energy**2 / stiffness)])
         self.soc, self.wanted = np.zeros((2, pack.series.size, trials))  # each string's mean, and its move
         self.level, self._price = np.zeros((2, trials))  # the pack's mean SOC
-        self._slope = np.zeros((moves, pack.size, trials))
+        self._slope, self._spare_rows = np.zeros((moves, pack.size, trials)), np.zeros((3, *self.soc.shape))
 
     def choose_moves(self, forecast: Forecast, belief: BatchEstimator) -> None:
         """Fill `wanted`: the change in each string's SOC over this step, less that of the pack's mean."""
@@ -109,5 +145,7 @@ class Steering(Predictive):
         if self.soc_for_limits is not None:
             call_string_means(first, mean := self.soc_for_limits, self.soc, self.level)
         _call_slopes(first, self._terms, self.soc, self.level, self.wanted, self._slope[0], self._price)
+        distance = self.soc - self.level + self.wanted
+        _call_ease_returns(first, self._terms, self._ahead, self.travel, distance, self._slope, self._spare_rows)
         self.clock.lap("steering")
         return self.solve(forecast, mean, self._slope)

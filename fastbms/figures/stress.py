@@ -19,15 +19,16 @@ def stress_figure(report: dict[str, Any]) -> Figure:
     }
     figure, ((means, coverage),) = panels(1, 2, 3.8, sharey=True, width_ratios=(2, 1))
     rows, drawn = np.arange(len(plants)), []
-    for arm, look in looks.items():
+    for index, (arm, look) in enumerate(looks.items()):
+        places = rows + 0.5 * ((index + 0.5) / len(looks) - 0.5)  # so that no interval hides another
         mean, low, high, covered = (
             np.array([row["arms"][arm][key] for row in plants], float) for key in ("mean", "low", "high", "coverage")
         )
-        means.errorbar(score.scale * mean, rows, xerr=score.scale * np.nan_to_num([mean - low, high - mean]), **look)
-        coverage.plot(100 * covered, rows, **look)
+        means.errorbar(score.scale * mean, places, xerr=score.scale * np.nan_to_num([mean - low, high - mean]), **look)
+        coverage.plot(100 * covered, places, **look)
         drawn += list(mean[np.isfinite(mean)])
     if drawn and max(drawn) > 10 * min(drawn) > 0:
-        means.set_xscale("log")
+        means.set(xscale="log", xlim=(score.scale * min(drawn) / 1.5, score.scale * max(drawn) * 1.5))
     names = [row["plant"] + ("" if row["ranking"] == "holds" else f"\n({row['ranking']})") for row in plants]
     means.set_yticks(rows, names)
     means.set(title=wrapped(f"{report['scenario']}, {report['trials']:,} trials"), xlabel=score.label)

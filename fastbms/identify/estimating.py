@@ -21,6 +21,7 @@ from fastbms.tables.log import Log
 
 LOG_ESTIMATORS = tuple(name for name, kind in ESTIMATORS.items() if not kind.sees_truth)
 _FIRST_ROWS = 100  # whose load is taken for that before the log began
+_READABLE = 0.01  # of SOC, within which a reading on a knee places the cell
 
 
 class Score(NamedTuple):
@@ -88,7 +89,7 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
 
     A log may begin under load, with its RC voltage unknown. That doubt fades with the RC pair, and lasts for many rows.
     Its hysteresis is unknown too. The stop operator forgets its start once the SOC has ranged over the span, and the
-    rows until then together weigh as one.
+    rows until then together weigh as one. On a knee the hysteresis hides nothing, so those rows count in full.
     """
     group, variance = pack.settings.cells[0], pack.cells.voltage_variance[0]
     if "voltage_error" not in ESTIMATORS[name].accounts_for:
@@ -100,7 +101,10 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     if span := group.hysteresis_span:
         moved = np.cumsum(log.current_a * log.elapsed_s) / (3600 * group.capacity_ah)
         left = (1 - (np.maximum.accumulate(moved) - np.minimum.accumulate(moved)) / span).clip(0)
-        variances += group.hysteresis_v**2 * left * left.sum()
+        grid, rest = np.linspace(0, 1, 1025), log.voltage_v - group.resistance_ohm * log.current_a
+        doubt = group.hysteresis_v + group.rc_resistance_ohm * np.abs(log.current_a)
+        low, high = (np.interp(rest + side * doubt, pack.curve_of_cell[0](grid), grid) for side in (-1, 1))
+        variances += group.hysteresis_v**2 * left * left.sum() * (high - low > _READABLE)
     return variances
 
 

@@ -18,7 +18,9 @@ from fastbms.protocols import PlantFactory
 _SOC_SLACK = 0.05  # past a rail, which a physical model may reach
 
 
-def _checked(returned: Any, cells: int) -> tuple[Floats, Floats]:
+def _checked(returned: Any, lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:
+    """The bounds are on the voltage."""
+    cells = lowest.size
     if not isinstance(returned, tuple) or len(returned) != 2:
         raise ValueError(f"step returned a {type(returned).__name__}; return (soc, voltage)")
     soc, voltage = (np.asarray(values, dtype=float) for values in returned)
@@ -29,6 +31,12 @@ def _checked(returned: Any, cells: int) -> tuple[Floats, Floats]:
             raise ValueError(f"its {name} is not finite for cell {np.isfinite(values).argmin()}")
     if (outside := np.abs(soc - 0.5) > 0.5 + _SOC_SLACK).any():
         raise ValueError(f"its SOC is {soc[outside][0]:.4g} for cell {outside.argmax()}; it must be from 0 to 1")
+    if (outside := (voltage < lowest) | (voltage > highest)).any():
+        cell = outside.argmax()
+        raise ValueError(
+            f"its voltage is {voltage[cell]:.4g} for cell {cell}; it must be one cell's, in V, "
+            f"from {lowest[cell]:.3g} to {highest[cell]:.3g}"
+        )
     return soc, voltage
 
 
@@ -42,6 +50,8 @@ class _OwnCells(Part):
         super().__init__(block)
         block.soc[:] = first_soc(block)
         self._follow_curve()
+        empty, full = np.transpose([curve(np.array([0.0, 1.0])) for curve in block.pack.curve_of_cell])
+        self._volts = np.where(empty > 0.5, [empty / 4, 2 * full], [[-np.inf], [np.inf]])  # for absolute curves
         model, self._plants = model_of(block.pack, block.duty.reference), []
         for lane in range(block.trials):
             with self._naming(lane, "as it started"):
@@ -66,7 +76,7 @@ class _OwnCells(Part):
         block, voltage = self.block, np.empty_like(self.block.soc)
         for lane, plant in enumerate(self._plants):
             with self._naming(lane, f"at step {step}"):
-                block.soc[:, lane], voltage[:, lane] = _checked(plant.step(block.flowing[:, lane].copy()), len(voltage))
+                block.soc[:, lane], voltage[:, lane] = _checked(plant.step(block.flowing[:, lane].copy()), *self._volts)
         self._follow_curve()
         block.circuit.advance(block.flowing, block.overpotential)
         np.subtract(voltage, block.overpotential, out=block.ocv)

@@ -25,7 +25,7 @@ def _overconfident(arms: Arms) -> Iterator[str]:
         )
 
 
-def _past_limits(arms: Arms) -> Iterator[str]:
+def past_limits(arms: Arms) -> Iterator[str]:
     """An arm that seems to serve more than another, while it takes charge from beyond the limits."""
     scores = {name: (_mean(arm, "unserved_kwh", 0), _mean(arm, "limit_breach", 0)) for name, arm in arms.items()}
     names = [
@@ -40,7 +40,7 @@ def _past_limits(arms: Arms) -> Iterator[str]:
         )
 
 
-def _out_of_range(result: Reader, arms: Arms) -> Iterator[str]:
+def out_of_range(result: Reader, arms: Arms) -> Iterator[str]:
     scenario, settings = result.scenario, result.scenario.settings
     if count := sum(arm["counts"].get(voltage_range.COUNT, 0) for arm in arms.values()):
         share = count / (len(arms) * result.trials * settings.steps * settings.cell_count)
@@ -53,4 +53,4 @@ def _out_of_range(result: Reader, arms: Arms) -> Iterator[str]:
 
 
 def cautions(result: Reader, arms: Arms) -> list[str]:
-    return [WARNING + each for each in (*_out_of_range(result, arms), *_past_limits(arms), *_overconfident(arms))]
+    return [WARNING + each for each in (*out_of_range(result, arms), *past_limits(arms), *_overconfident(arms))]

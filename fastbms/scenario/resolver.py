@@ -113,10 +113,11 @@ class Resolver:
 
     def _derived(self, data: Mapping[str, Any], settings: Settings, curves: tuple[Curve, ...]) -> dict[str, Any]:
         """The values of the keys that physical defaults fill in."""
-        values = physical.pack_values(settings, curves) | physical.sensor_values(settings)
+        values = physical.pack_values(settings, curves)
         if "steps" not in data and (series := self._series_of(settings, None)):
             values["steps"] = series[0].size
-        return values | physical.study_values(validate(with_values(data, values, {}), sizes=False))
+        values |= physical.study_values(validate(with_values(data, values, {}), sizes=False))
+        return values | physical.sensor_values(settings)
 
     def resolve(self, data: Mapping[str, Any], point: Mapping[str, Any]) -> Scenario:
         """Raises InputError for the first thing that is wrong."""

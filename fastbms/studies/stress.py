@@ -9,10 +9,11 @@ from typing import Any
 from fastbms.errors import InputError
 from fastbms.metrics import lead_metric, score_of
 from fastbms.results import statistics
-from fastbms.results.cautions import OVERCONFIDENT
+from fastbms.results.cautions import OVERCONFIDENT, out_of_range, past_limits
 from fastbms.results.comparison import figure
 from fastbms.results.layouts import aligned, known
 from fastbms.results.result import Result
+from fastbms.results.summary import summarise
 from fastbms.scenario.scenario import Scenario
 from fastbms.studies.wrong_plants import AS_WRITTEN, WRONG_PLANTS, on_plant
 
@@ -46,6 +47,12 @@ def _arm(result: Result, arm: str, metric: str) -> Report:
     }
 
 
+def _warnings(result: Result) -> list[str]:
+    """Those of its figures, but for the overconfidence that the table marks."""
+    arms = summarise(result, brief=True)["arms"]
+    return [*out_of_range(result, arms), *past_limits(arms)]
+
+
 def _plant(name: str, result: Result, metric: str, written: set[tuple[str, str]]) -> Report:
     leads = _leads(result, metric)
     lost = [pair for pair in itertools.permutations(result.arms, 2) if pair in written - leads]
@@ -55,6 +62,7 @@ def _plant(name: str, result: Result, metric: str, written: set[tuple[str, str]]
         "ranking": "reversed" if overturned else "unclear" if lost else "holds",
         "reversed": overturned,
         "unclear": [list(pair) for pair in lost if pair[::-1] not in leads],
+        "warnings": _warnings(result),
         "arms": {arm: known(_arm(result, arm, metric)) for arm in result.arms},
     }
 
@@ -114,6 +122,10 @@ def stress_text(report: Report) -> str:
         entries = (_entry(arm, score.scale) for arm in row["arms"].values())
         rows.append((row["plant"], *entries, "" if row is plants[0] or not report["leads"] else row["ranking"]))
     failed = sum(arm["failed_trials"] for row in plants for arm in row["arms"].values())
+    warned: dict[str, list[str]] = {}
+    for row in plants:
+        for warning in row["warnings"]:
+            warned.setdefault(warning, []).append(row["plant"])
     verdict = {
         "holds": "The ranking survives every plant.",
         "reversed": "The ranking does not survive.",
@@ -129,5 +141,6 @@ def stress_text(report: Report) -> str:
             verdict[report["ranking"]],
             *_losses(report, "reversed", "falls behind"),
             *_losses(report, "unclear", "no longer surely leads"),
+            *(f"warning: {', '.join(names)}: {warning}" for warning, names in warned.items()),
         ]
     )

@@ -79,7 +79,8 @@ def _named(table: Table, pattern: str) -> Column | None:
 def _only_dates(table: Table, column: Column) -> bool:
     if column.holds_numbers and not holds_compact_dates(column):  # a spreadsheet's whole days
         values = table.readings(column, comma_is_decimal=True)[0]
-        return bool(25_569 < np.nanmin(values) <= np.nanmax(values) < 73_000 and not np.nansum(values % 1))
+        values = values[~np.isnan(values)]
+        return bool(values.size and ((values > 25_569) & (values < 73_000) & (values % 1 == 0)).all())
     timed = r"\d:\d\d|\d{9}|\d[T ]\d{1,2}(\.\d\d|h| ?[ap]m|$)"
     return not any(
         re.search(timed, re.sub(r"[ T]0?0:00(:00)?$|^\d{1,2}[./]\s\d{1,2}[./]\s", "", text), re.I)

@@ -206,3 +206,15 @@ def test_on_an_aged_store_only_the_filter_that_learns_the_cell_gains_from_probin
     )
     assert costs["calibrating"]["feedback_rmse"].mean() < 0.022
     assert costs["calibrating"]["adaptive_coverage"].mean() > 0.92
+
+
+@pytest.mark.parametrize("controller", ["calibrating", "rota"])
+def test_every_string_reaches_full_where_current_is_cheap(controller):
+    """Physical defaults would plan the way back far beyond the current limit."""
+    cells = {"count": 4, "ocv": "lfp", "capacity_ah": 100.0, "current_min_a": -50.0, "current_max_a": 50.0}
+    arm = {"controller": controller, "feedback": "adaptive"} | ({"period_hours": 48.0} if controller == "rota" else {})
+    study = {"defaults": "physical", "step_s": 900, "steps": 1344, "cells": [cells | {"current_bias_spread_a": 0.2}]}
+    study |= {"reference": {"mean": 0.7, "amplitude": 0.06, "period": 96}, "arms": {"a": arm}}
+    soc = arrays_of(scenario(study), "a", 0, 2)["trace/soc"]
+    assert soc[:, :200].max(axis=1).min() > 0.98
+    assert np.abs(soc - soc.mean(axis=2, keepdims=True)).mean(axis=1).max() < 0.05

@@ -88,7 +88,7 @@ def test_a_whole_log_gives_what_uneven_live_steps_give(folder, tmp_path, name):
     time, current, voltage = (each[rows] for each in drive(folder))
     current[0], voltage[0], time[0] = 0, np.nan, time[1] - 100  # at rest, so there is no doubt of the RC voltage
     cell = {"ocv": "nmc", "capacity_ah": 5.0, "resistance_ohm": 0.02, "rc_resistance_ohm": 0.012}
-    cell |= {"rc_time_constant_s": 40.0, "noise": {"voltage_variance": 1e-4}}
+    cell |= {"rc_time_constant_s": 40.0, "noise": {"voltage_variance": 1e-4}, "current_bias_spread_a": 0.0}
     log = save(tmp_path / "log.csv", time, current, voltage)
     found = fastbms.estimate(cell, log, soc=0.9, soc_std=0.1, estimator=name, positive="charge")
     scenario = {"defaults": "physical", "step_s": 2, "cells": [cell], "initial": {"soc": 0.9, "variance": 0.01}}
@@ -117,10 +117,10 @@ def test_absurd_readings_are_reported_and_not_believed(folder, tmp_path):
     assert step.soc[0] == step.soc[1]
 
 
-def test_a_groups_own_keys_win_over_its_cell_file(folder):
-    group = {"cell": str(folder / "cell.toml"), "capacity_ah": 10.0}
+def test_a_groups_own_keys_win_and_its_capacity_scales_the_cell(folder):
+    group = {"cell": str(folder / "cell.toml"), "capacity_ah": 10.0, "rc_resistance_ohm": 0.5}
     cell = fastbms.load_scenario({"defaults": "physical", "cells": [group]}).settings.cells[0]
-    assert (cell.capacity_ah, cell.resistance_ohm) == pytest.approx((10, 0.02), rel=0.05)
+    assert (cell.capacity_ah, cell.resistance_ohm, cell.rc_resistance_ohm) == pytest.approx((10, 0.01, 0.5), rel=0.05)
 
 
 @pytest.mark.parametrize(

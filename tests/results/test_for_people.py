@@ -21,7 +21,7 @@ def grid(tmp_path_factory):
 
 def test_a_sweep_prints_one_compact_table(cli):
     lines = cli("sweep", "--out", "runs", "--trials", 20, "--workers", 1).stdout.splitlines()
-    assert len(lines) == 15
+    assert len(lines) == 16 and "fastbms stress" in lines[-1]
     rmse = fastbms.load_result("runs/paper_reference.mean=3.0.h5").values("linear", "feedback_rmse").mean()
     assert float(lines[1].split()[4]) == pytest.approx(100 * rmse, abs=0.1)
     assert "99th percentile needs 368" in cli("summary", "runs/paper_reference.mean=3.0.h5").output

@@ -78,7 +78,7 @@ def test_the_lossy_pack_achieves_its_plan_and_keeps_to_its_band(cli, kwh, losses
 @pytest.mark.parametrize("seed", range(6))
 def test_a_jump_in_the_estimate_sets_no_new_peak(seed):
     study = site(200, {"file": "synthetic-site", "scale": 70.0}) | {"arms": {"ekf": {}}, "trials": 1}
-    result = run(study, {"initial.variance": 0.01}, steps=672, step_s=900, seed=seed)
+    result = run(study, {"initial.variance": 0.01, "noise.voltage_variance": 4e-6}, steps=672, step_s=900, seed=seed)
     assert np.abs(np.diff(result.trace("ekf", "ekf/mean")[0, :4], axis=0)).max() > 0.03
     assert (result.scenario.load_kw + result.band("ekf", "power")[0])[
         :24
