@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
-from fastbms.battery.electrodes import electrodes
+from fastbms.battery.electrodes import electrodes, has_plateau
 from fastbms.battery.pack import Pack
 from fastbms.engine.log_loop import Filtered, filter_log
 from fastbms.errors import InputError
@@ -21,7 +21,8 @@ from fastbms.tables.log import Log
 
 LOG_ESTIMATORS = tuple(name for name, kind in ESTIMATORS.items() if not kind.sees_truth)
 _FIRST_ROWS = 100  # whose load is taken for that before the log began
-_READABLE = 0.01  # of SOC, within which a reading on a knee places the cell
+_OPENING_ROWS, _KNEE_SIGMA, _PAST_THE_CURVE_V = 5, 0.01, 0.1
+_MOST_CAPACITY = 1.12  # of the cell file's
 
 
 class Score(NamedTuple):
@@ -84,12 +85,40 @@ def one_cell(
     return load_scenario(keys, {"cells.0.current_bias_spread_a": float(current_bias_a), "cells.0.current_bias_a": 0.0})
 
 
+def _started_on_knee(scenario: Scenario, log: Log, notes: list[str]) -> Scenario:
+    """A log that opens on a knee of a flat curve gives its SOC away, but a Gaussian filter would only creep there."""
+    group, curve, grid = scenario.settings.cells[0], scenario.curves[0], np.linspace(0, 1, 1025)
+    rest = (log.voltage_v - group.resistance_ohm * log.current_a)[:_OPENING_ROWS]
+    on_curve = (rest > curve(0.0) - _PAST_THE_CURVE_V) & (rest < curve(1.0) + _PAST_THE_CURVE_V)
+    if not (has_plateau(curve) and on_curve.all() and (group.initial.variance or 0) > _KNEE_SIGMA**2):
+        return scenario
+    doubt = group.hysteresis_v + group.rc_resistance_ohm * np.abs(log.current_a[:_FIRST_ROWS]).max()
+    doubt += 2 * np.hypot(group.voltage_error_v, group.voltage_offset_spread_v)
+    low, high = np.interp([rest.min() - doubt, rest.max() + doubt], curve(grid), grid)
+    if high - low > 2 * _KNEE_SIGMA:
+        return scenario
+    soc = float(np.interp(np.median(rest), curve(grid), grid))
+    notes.append(f"the log opens on a knee of the curve, so the first guess is taken from there: {soc:.1%}")
+    return load_scenario(scenario, {"cells.0.initial": {"soc": soc, "variance": _KNEE_SIGMA**2}})
+
+
+def _check_learnt(scenario: Scenario, learnt: Mapping[str, Floats], notes: list[str]) -> None:
+    if learnt and (
+        learnt["hysteresis_v"][-1] < -2 * learnt["hysteresis_std_v"][-1]
+        or learnt["capacity_ah"][-1] > _MOST_CAPACITY * scenario.settings.cells[0].capacity_ah
+    ):
+        notes.append(
+            "warning: adaptive has learnt a negative hysteresis or far more than the cell's capacity. If the cell file "
+            "is right, the log holds effects that the model lacks; compare the SOC with that of augmented"
+        )
+
+
 def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     """An estimator that does not account for the voltage's lasting errors gets them as noise.
 
     A log may begin under load, with its RC voltage unknown. That doubt fades with the RC pair, and lasts for many rows.
     Its hysteresis is unknown too. The stop operator forgets its start once the SOC has ranged over the span, and the
-    rows until then together weigh as one. On a knee the hysteresis hides nothing, so those rows count in full.
+    rows until then together weigh as one.
     """
     group, variance = pack.settings.cells[0], pack.cells.voltage_variance[0]
     if "voltage_error" not in ESTIMATORS[name].accounts_for:
@@ -101,10 +130,7 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     if span := group.hysteresis_span:
         moved = np.cumsum(log.current_a * log.elapsed_s) / (3600 * group.capacity_ah)
         left = (1 - (np.maximum.accumulate(moved) - np.minimum.accumulate(moved)) / span).clip(0)
-        grid, rest = np.linspace(0, 1, 1025), log.voltage_v - group.resistance_ohm * log.current_a
-        doubt = group.hysteresis_v + group.rc_resistance_ohm * np.abs(log.current_a)
-        low, high = (np.interp(rest + side * doubt, pack.curve_of_cell[0](grid), grid) for side in (-1, 1))
-        variances += group.hysteresis_v**2 * left * left.sum() * (high - low > _READABLE)
+        variances += group.hysteresis_v**2 * left * left.sum()
     return variances
 
 
@@ -178,6 +204,7 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     if true_start is not None and not 0 <= true_start <= 1:
         raise InputError(f"the true SOC is a fraction from 0 to 1 (got {true_start})")
     notes, group = list(log.notes), scenario.settings.cells[0]
+    scenario = _started_on_knee(scenario, log, notes)
     (rows, learnt), truth, scores = _filtered(scenario, name, log, notes), None, {}
     modelled = _modelled(scenario, rows, learnt)
     if "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
@@ -188,6 +215,7 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     elif group.current_bias_a or group.current_bias_spread_a:
         notes.append(f"warning: {name} takes the current sensor for perfect, so on a flat curve it can drift unseen")
     _check_fit(scenario, log, rows, modelled, notes)
+    _check_learnt(scenario, learnt, notes)
     if true_start is not None:
         truth = (
             true_start

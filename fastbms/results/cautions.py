@@ -18,11 +18,12 @@ def _mean(arm: dict[str, Any], metric: str, otherwise: float) -> float:
 
 
 def _overconfident(arms: Arms) -> Iterator[str]:
-    if names := [name for name, arm in arms.items() if _mean(arm, f"{arm['feedback']}_coverage", 1) < OVERCONFIDENT]:
-        yield (
-            f"the feedback of {', '.join(names)} is far surer than it should be. "
-            'Try feedback = "augmented" for errors of the sensors, or "adaptive" for those of the model too'
-        )
+    names = [name for name, arm in arms.items() if _mean(arm, f"{arm['feedback']}_coverage", 1) < OVERCONFIDENT]
+    if names:
+        advice = 'Try feedback = "augmented" for errors of the sensors, or "adaptive" for those of the model too'
+        if all(arms[name]["feedback"] == "adaptive" for name in names):
+            advice = "Judge it by its error, and not by its sigma"
+        yield f"the feedback of {', '.join(names)} is far surer than it should be. {advice}"
 
 
 def past_limits(arms: Arms) -> Iterator[str]:

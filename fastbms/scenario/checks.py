@@ -57,6 +57,8 @@ def _weights(scenario: Scenario) -> Iterator[str]:
     settings, cost = scenario.settings, scenario.settings.cost
     stiffness = cost.tracking * _leverage(settings) / cost.current
     instead = f"leave the weights out and {_PHYSICAL}" if settings.defaults == "paper" else "leave the weights out"
+    if "cost.current" in scenario.derived and "cost.tracking" in scenario.derived:
+        instead = "check that reference.period and the horizon suit the step"
     if stiffness > _STIFFEST and settings.has_choice:
         yield (
             f"cost.tracking is so large beside cost.current that the QP is stiff (a ratio of {stiffness:.1g}), so the "
@@ -107,8 +109,9 @@ def _command(scenario: Scenario) -> Iterator[str]:
         fate = "empty" if soc[outside.argmax()] < soc[0] else "full"
         other = "charge" if getattr(settings.reference, "positive", "") == "discharge" else "discharge"
         yield (
-            f"the pack would be {fate} after {outside.argmax() * settings.step_hours:.3g} h, and the rest counts as "
-            f'unserved. Check initial.soc, and if a positive value means {other}, add positive = "{other}"'
+            f"the pack would be {fate} after {outside.argmax() * settings.step_hours:.3g} h if it met the whole "
+            "command, and the rest counts as unserved. "
+            f'Check initial.soc, and if a positive value means {other}, add positive = "{other}"'
         )
 
 

@@ -23,7 +23,10 @@ _ARMS = """\
 [arms.ekf]                      # an arm is one policy under test; the first is the baseline
 feedback = "ekf"
 
-[arms.adaptive]                 # a filter that learns the cell and its sensors
+[arms.augmented]                # a filter that allows for the errors of its sensors
+feedback = "augmented"
+
+[arms.adaptive]                 # one that learns the cell too. `fastbms stress` shows when that pays
 feedback = "adaptive"
 {probing}
 [arms.truth]                    # what a perfect estimate would give
@@ -36,8 +39,15 @@ feedback = "adaptive"
 """
 
 
+def _spelled(value: Any) -> str:
+    """On one line."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_spelled, value))}]"
+    return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()
+
+
 def _line(key: str, value: Any, comment: str = "") -> str:
-    text = tomli_w.dumps({key: value}).rstrip()
+    text = f"{key} = {_spelled(value)}"
     return f"{text:<31} # {comment}" if comment else text
 
 

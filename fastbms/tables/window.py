@@ -143,5 +143,7 @@ def window(load: Load, options: Options, steps: int | None, step_hours: float) -
     if gaps.size:
         table.note(f"filled {len(gaps):,} short gaps with straight lines: {named_gaps(load, gaps)}{holding}")
     notes = [f"{load.source}, {spell(start)} to {spell(end)}", *table.notes, *outlier_note(load, start, end)]
+    if (interval := _reach(load)) < step_s - _SLACK:
+        notes.append(f"its rows, {interval:g} s apart, are averaged over steps of {step_s:g} s, which flattens peaks")
     notes += small_part_note(step_s * steps / np.ptp(extent(load)), "Leave {steps} out to run to its end")
     return resampled(load, start + step_s * np.arange(steps + 1)), notes

@@ -270,3 +270,13 @@ def test_the_cell_keeps_an_honest_band_in_a_store(shared, branches):
     result = run(study | {"arms": {"arm": arm}}, trials=8, steps=1344)
     assert result.values("arm", "augmented_rmse").mean() < 0.04
     assert result.values("arm", "augmented_coverage").mean() > 0.9
+
+
+def test_a_log_that_opens_full_on_a_flat_curve_starts_there(tmp_path):
+    curve, time = fastbms.load_scenario("lfp-plateau").curves[0], np.arange(900.0)
+    current = np.where(time < 30, 0.0, -2.5)
+    soc = 0.999 + np.cumsum(current) / 3600 / 2.5
+    log = save(tmp_path / "log.csv", time, current, curve(soc) + 0.02 * current)
+    cell = {"ocv": "lfp", "capacity_ah": 2.5, "resistance_ohm": 0.02}
+    found = fastbms.estimate(cell, log, estimator="adaptive", positive="charge")
+    assert np.abs(found.soc - soc).max() < 0.02
