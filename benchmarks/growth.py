@@ -70,6 +70,7 @@ def with_strings(rounds: int) -> dict[str, float]:
     timers, sizes = {"paper": loop_timer(paper(), 2400)}, {"paper": 9}
     for cells in (96, 1000, 10_000):
         pack = {"cells.0.series": cells, "reference.scale": 70 * cells / 96, "steps": 600, "traces": 0}
+        pack |= {"cells.0.voltage_error_v": 0.0, "cells.0.voltage_offset_spread_v": 0.0}  # the paper's pack has none
         scenario, sizes[f"ev-pack {cells}"] = load_scenario("ev-pack", pack), cells
         timers[f"ev-pack {cells}"] = loop_timer(scenario, block_width(scenario, "ekf"))
     return {name: 1e3 * us / sizes[name] for name, us in take_turns(timers, min(rounds, 3)).items()}

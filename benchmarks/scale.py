@@ -24,7 +24,7 @@ from distributed import Client, LocalCluster, Worker
 
 from benchmarks.common import computed, say
 from fastbms.campaign.clusters.dask_pool import DaskPool
-from fastbms.campaign.clusters.placement import allow_many_sockets
+from fastbms.campaign.clusters.open_files import allow_many_files
 from fastbms.campaign.clusters.worker import Order, sender
 from fastbms.campaign.dry_run import file_bytes
 from fastbms.campaign.runner import outputs_for
@@ -95,7 +95,7 @@ def measure(workers: int, seconds: float = 100) -> dict[str, float]:
     points = load_sweep("paper", {"traces": 0, "trials": round(trials / 5)})
     work = per_trial * sum(point.settings.trials for point in points)
 
-    allow_many_sockets()
+    allow_many_files()
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fastbms-"))
         (Path(folder) / "recording").write_bytes(pickle.dumps(recording))
