@@ -2,11 +2,15 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fastbms.errors import InputError
+
+if TYPE_CHECKING:
+    from fastbms.tables.load import Load
 
 File = str | os.PathLike[str]
 
@@ -18,6 +22,24 @@ def _as_written(file: File, folder: Path) -> str:
         return (path if path.is_absolute() else Path(os.path.relpath(path.resolve(), folder.resolve()))).as_posix()
     except ValueError:  # on another drive
         return path.resolve().as_posix()
+
+
+def _longest_stretch(load: "Load", options: dict[str, Any]) -> tuple[str | None, float | None]:
+    """Its start and its length in seconds, if long gaps or bad rows keep a run from using the whole file."""
+    from fastbms.settings import Series
+    from fastbms.tables.window import clear_stretches
+
+    lows, highs = clear_stretches(load, options.get("max_gap_hours", Series.model_fields["max_gap_hours"].default))
+    if lows.size == 1 or "start" in options:
+        return None, None
+    low, high = max(zip(lows, highs, strict=True), key=lambda ends: ends[1] - ends[0])
+    start = load.clock.spell(low)
+    warnings.warn(
+        f"the load has long gaps or bad rows, so the scenario takes its longest stretch without any: "
+        f"{start} to {load.clock.spell(high)}",
+        stacklevel=4,
+    )
+    return start, float(high - low)
 
 
 def _own_study(
@@ -46,8 +68,10 @@ def _own_study(
         assert energy_kwh is not None
         reference = {"kind": "sine", "mean": energy_kwh / 2, "amplitude": energy_kwh / 5, "period": 96}
     else:
-        facts = survey(load, options | ({} if kind == "peak-shaving" else {"kind": kind}), spell).facts
-        reference = {"kind": kind, "file": _as_written(load, folder), **options}
+        found = survey(load, options | ({} if kind == "peak-shaving" else {"kind": kind}), spell)
+        start, seconds = _longest_stretch(found.load, options)
+        facts = found.facts | {"stretch_s": seconds}
+        reference = {"kind": kind, "file": _as_written(load, folder), **options} | ({"start": start} if start else {})
         reference |= {"soc_band": [0.1, 0.9]} if kind == "peak-shaving" else {}
     return first_study(None if cell is None else _as_written(cell, folder), keys, reference, facts, energy_kwh)
 

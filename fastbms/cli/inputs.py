@@ -2,13 +2,14 @@
 
 import json
 import tomllib
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from fastbms.cli.base import command, flag_name
+from fastbms.cli.base import command, flag_name, say
 from fastbms.errors import InputError
 
 _SOC_UNITS = ["fraction", "percent", "ah-charged", "ah-discharged", "dod-fraction", "dod-percent"]
@@ -153,6 +154,10 @@ def init(file: Path, **given: Any) -> None:
     """Write a scenario for your cell and load, or a commented one to start from."""
     from fastbms.api import starting
 
-    starting.init(file, _spell_option=flag_name, **_as_keys(given))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        starting.init(file, _spell_option=flag_name, **_as_keys(given))
+    for each in caught:
+        say(f"warning: {each.message}")
     first = "Run it" if given["cell"] or given["load"] else "Edit it, then"
     click.echo(f"Wrote {file}. {first}: fastbms run {file} --out runs/{file.stem}.h5")

@@ -55,8 +55,12 @@ def _timing(kind: str, facts: Mapping[str, Any] | None) -> list[str]:
     if facts is None:
         return [_line("trials", 1000), _line("step_s", 900), _line("steps", 672, "a week")]
     step_s = max(float(f"{facts['interval_s']:.4g}"), _BILLING_S if kind == "peak-shaving" else 1)
-    trials = min(max(round(_STEPS_PER_ARM * step_s / (facts["rows"] * facts["interval_s"]), -1), 30), 1000)
-    return [_line("trials", int(trials)), _line("step_s", step_s, "with no `steps`, the run covers the whole file")]
+    seconds = facts["stretch_s"] or facts["rows"] * facts["interval_s"]
+    trials = _line("trials", int(min(max(round(_STEPS_PER_ARM * step_s / seconds, -1), 30), 1000)))
+    if facts["stretch_s"] is None:
+        return [trials, _line("step_s", step_s, "with no `steps`, the run covers the whole file")]
+    steps = _line("steps", max(int(seconds // step_s), 1), "the file's longest stretch with no long gap or bad row")
+    return [trials, _line("step_s", step_s), steps]
 
 
 def _cells(cell: str | None, keys: Mapping[str, Any], kind: str, energy_kwh: float | None) -> list[str]:
@@ -84,7 +88,7 @@ def first_study(
     facts: Mapping[str, Any] | None,
     energy_kwh: float | None,
 ) -> str:
-    """`facts` are those that `fastbms load` gives of the reference's file."""
+    """`facts` are those that `fastbms load` gives of the reference's file, and the `stretch_s` to run if not all."""
     kind = reference["kind"]
     lines = [
         "# A fastbms scenario. It runs as it is. File names are relative to this file.",

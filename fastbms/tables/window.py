@@ -46,17 +46,22 @@ def _start(load: Load, start: str | None) -> float:
         raise load.table.error(f"{{start}} {start!r} is not a time; write it as '{example}'") from None
 
 
-def _way_round(load: Load, options: Options, start: float, steps: int, step_s: float) -> str:
-    """A start, or else a number of steps, with which no long gap and no bad row lies in the window."""
+def clear_stretches(load: Load, max_gap_hours: float) -> tuple[Floats, Floats]:
+    """The starts and the ends of the times with no long gap and no bad row. Some may be empty."""
     (first, last), gaps = extent(load), gaps_of(load)
-    long = gaps[np.diff(gaps)[:, 0] > 3600 * options.max_gap_hours + _SLACK]
+    long = gaps[np.diff(gaps)[:, 0] > 3600 * max_gap_hours + _SLACK]
     edges, reach = load.series.edges, _reach(load)
     bad = [
         (fault.first - 2 * reach, edges[min(int(np.searchsorted(edges, fault.last + 2 * reach)), edges.size - 1)])
         for fault in load.faults
     ]
     blocks = np.array(sorted([*map(tuple, long), *bad, (last, np.inf)]))
-    lows, highs = np.maximum.accumulate(np.append(first, blocks[:-1, 1])), np.minimum(blocks[:, 0], last)
+    return np.maximum.accumulate(np.append(first, blocks[:-1, 1])), np.minimum(blocks[:, 0], last)
+
+
+def _way_round(load: Load, options: Options, start: float, steps: int, step_s: float) -> str:
+    """A start, or else a number of steps, with which no long gap and no bad row lies in the window."""
+    lows, highs = clear_stretches(load, options.max_gap_hours)
     fits, verb = (highs - lows + _SLACK) // step_s, "Change" if options.start else "Set"
     if (fits >= steps).any():
         return f"{verb} {{start}} to '{load.clock.spell(lows[(fits >= steps).argmax()])}'"

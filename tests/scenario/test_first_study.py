@@ -57,6 +57,14 @@ def test_init_names_what_is_wrong_and_writes_nothing(cli, flags, cause):
     assert not Path("pack.toml").exists()
 
 
+def test_init_takes_the_longest_stretch_of_a_load_with_gaps(cli):
+    hours = [*range(24), *range(30, 96)]
+    rows = [f"2026-06-{1 + hour // 24:02} {hour % 24:02}:00,{5 + hour % 7}" for hour in hours]
+    Path("meter.csv").write_text("\n".join(["time,load (kW)", *rows]))
+    assert "2026-06-02 06:00 to" in cli("init", "pack.toml", "--load", "meter.csv", "--energy-kwh", 5).output
+    np.testing.assert_allclose(fastbms.load_scenario("pack.toml").load_kw, 5 + np.arange(30, 96) % 7)
+
+
 def test_the_template_warns_of_what_it_would_override(cli):
     Path("cell.toml").write_text(CELL.replace('"lfp"', "{ voltage = [3.0, 3.3, 3.5] }"))
     cli("init")
