@@ -11,7 +11,7 @@ from fastbms.battery.circuit import Circuit
 from fastbms.battery.pack import Pack
 from fastbms.compiled.vector import aligned
 from fastbms.noise import Noise
-from fastbms.settings import Table
+from fastbms.settings import ROOM_C, Table
 from fastbms.signals import Readings, Request
 
 
@@ -56,13 +56,15 @@ class Block:
         self.soc, self.ocv, self.slope, self.overpotential = aligned(4, *by_cell)  # the last as the step ends
         self.capacity_factor, self.resistance_factor = np.ones((2, *by_cell))  # over the nominal values
         self.gain = np.repeat(pack.cells.gain[:, None], trials, axis=1)  # SOC per ampere and step
+        self.temperature = np.full(by_cell, ROOM_C)
+        self.capacity_lost = np.zeros(by_cell)  # since the trial began, as a share of the nominal capacity
         self.aimed = np.zeros(by_string)  # the true current that the request alone would give
         self.flowing = aligned(*by_cell)  # the true current
         self.power, self.unserved = np.zeros((2, trials))  # [trials]: from the grid; the energy not delivered
 
         # Written by the sensors. A converter regulates on its current sensor, so it needs the bias beforehand.
         self.bias: Floats | None = None  # [strings, trials]
-        self.readings = Readings(*aligned(2, *by_cell))
+        self.readings = Readings(*aligned(2, *by_cell))._replace(temperature=self.temperature.copy())
 
     @functools.cached_property
     def circuit(self) -> Circuit:

@@ -11,6 +11,7 @@ MAX_HORIZON = 200
 MAX_STEPS = 1_000_000
 MAX_TRACES = 100_000
 MAX_POLYNOMIAL_DEGREE = 19
+ROOM_C = 25.0
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(ge=1e-12, le=1e12)]

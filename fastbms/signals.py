@@ -21,3 +21,4 @@ class Readings(NamedTuple):
     current: Floats  # through the step, with positive charging
     voltage: Floats  # at the terminals, at the step's end. NaN marks a missing reading
     hours: Floats | None = None  # along the last axis: how long the step was, if not the scenario's
+    temperature: Floats | None = None  # in C, at the step's end. NaN marks a missing reading
