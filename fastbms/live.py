@@ -144,8 +144,8 @@ class LivePack:
             return None
         if not (isinstance(elapsed_s, numbers.Real) and 0 < elapsed_s < math.inf):
             raise InputError(f"elapsed_s must be a positive number of seconds (got {elapsed_s!r})")
-        if isinstance(self._policy.feedback, UserEstimator):
-            raise InputError("your own estimator takes whole steps only; leave out elapsed_s")
+        if isinstance(self._policy.feedback, UserEstimator) and not self._policy.feedback.takes_any_step:
+            raise InputError("your own estimator takes whole steps only; leave out elapsed_s, or let it take step_s")
         return np.array([float(elapsed_s) / 3600])
 
     def _all_or_nothing(self) -> contextlib.AbstractContextManager[None]:
@@ -160,14 +160,18 @@ class LivePack:
         policy, commanded = self._policy, self._settings.commanded
         forecast, commands = policy.forecast, policy.forecast.expected.command
         forecast.move_to(step)
+        takes_targets = isinstance(policy.controller, UserController) and policy.controller.takes_targets
         if targets is not None:
-            if not (commanded or policy.planners):
+            if not (commanded or policy.planners or takes_targets):
                 name = self._prepared.arm.controller
-                raise InputError(f"controller {name!r} reads the scenario's reference; it cannot be given another")
+                raise InputError(
+                    f"controller {name!r} reads the scenario's reference; it cannot be given another, "
+                    "unless its control method takes targets"
+                )
             forecast.replace(_vector(targets, "targets", self._settings.horizon))
         elif commands is not None:
             forecast.command[:] = commands[step] if forecast.scheduled else 0.0
-        if commanded or not isinstance(policy.controller, UserController):
+        if commanded or takes_targets or not isinstance(policy.controller, UserController):
             forecast.require_reference()
 
     def _decide(self) -> Step:

@@ -1,5 +1,6 @@
 """Every scenario key, with its type, range and default. docs/scenarios.md explains them."""
 
+import json
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -192,6 +193,14 @@ class Mhe(Table):
     window: int = Field(default=8, ge=1, le=200)
 
 
+def _storable(value: Any) -> Any:
+    try:
+        json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        raise ValueError("give a finite number, text, true or false, or a list or a table of those") from None
+    return value
+
+
 class Arm(Table):
     controller: Name = "linear"
     feedback: Name = "ekf"
@@ -199,6 +208,7 @@ class Arm(Table):
     probing: float = Field(default=1.0, ge=0, le=1e6)
     period_hours: Positive | None = None
     assumes: dict[str, Any] = {}
+    options: dict[Name, Annotated[Any, AfterValidator(_storable)]] = {}
 
     @property
     def period(self) -> float:

@@ -22,3 +22,8 @@ class Readings(NamedTuple):
     voltage: Floats  # at the terminals, at the step's end. NaN marks a missing reading
     hours: Floats | None = None  # along the last axis: how long the step was, if not the scenario's
     temperature: Floats | None = None  # in C, at the step's end. NaN marks a missing reading
+
+
+def step_seconds(readings: Readings, usual_hours: float) -> float:
+    """Rounded, so that a whole number of seconds stays one."""
+    return round(3600 * (usual_hours if readings.hours is None else float(readings.hours[0])), 9)

@@ -49,7 +49,7 @@ def _text(found: Any, arm: str, metric: str) -> str:
     required=True,
     multiple=True,
     metavar="KEY=LOW:HIGH",
-    help="A key that it can assume, probing or period_hours.",
+    help="options.NAME, probing, period_hours, or a key that it can assume.",
 )
 @click.option("--metric", default="cost", show_default=True, help="Whose mean to improve.")
 @click.option("--search-trials", type=click.IntRange(1), help="Trials for each candidate.  [default: at most 480]")

@@ -38,6 +38,7 @@ class _Cell(NamedTuple):
     limits: Believable
     row: Floats  # [4, 1, 1]
     rejected: Integers
+    terminal: bool  # whether its estimator takes the readings as they are
 
 
 @functools.cache
@@ -56,7 +57,7 @@ def _over_rows(update: Callable[..., None]) -> Callable[..., None]:
             advance(cell.elements, cell.circuit, current, overpotential)
             screen(cell.limits, voltage, overpotential, ocv, cell.rejected)
             current[0, 0] = stored_current[row]
-            update(cell.cells, cell.curves, current, ocv, *state)
+            update(cell.cells, cell.curves, current, voltage if cell.terminal else ocv, *state)
             found.overpotential[row], found.believed_ocv[row] = overpotential[0, 0], ocv[0, 0]
             found.mean[row], found.variance[row] = belief[0][0, 0], belief[1][0, 0]
             for value in range(len(found.learnt)):
@@ -72,7 +73,7 @@ def filter_log(estimator: BatchEstimator, log: Readings, stored_current: Floats,
     pack, circuit = estimator.pack, Circuit(estimator.pack, 1)
     cell = _Cell(
         pack.cells, pack.curves, per_hour(pack), circuit.elements, circuit.state, believable_for(pack),
-        np.zeros((4, 1, 1)), np.zeros(1, np.int64),
+        np.zeros((4, 1, 1)), np.zeros(1, np.int64), estimator.terminal,
     )  # fmt: skip
     rows, belief = stored_current.size, (estimator.mean, estimator.variance, estimator.learnt)
     found = Filtered(*np.empty((4, rows)), learnt=np.empty((len(estimator.learnt), 2, 1, rows)))  # type: ignore[misc]

@@ -19,7 +19,8 @@ from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
 from fastbms.parts import Part
 from fastbms.plant import PLANT
-from fastbms.plugins.adapters import UserController, model_of, own_kinds
+from fastbms.plugins.adapters import UserController, built, model_of, own_kinds
+from fastbms.plugins.options import taken_by_built_in
 from fastbms.plugins.own_plant import plant_parts
 from fastbms.protocols import Model, Plugins
 from fastbms.qp.solver import COUNTS
@@ -47,7 +48,7 @@ class PreparedArm:
     def __init__(self, scenario: Scenario, name: str, plugins: Plugins | None = None) -> None:
         self.scenario, self.name, self.plugins = scenario, name, plugins or Plugins()
         self.arm, self.assumed = scenario.settings.arms[name], scenario.assumed_by(name)
-        self.estimators = ESTIMATORS | own_kinds(self.plugins, self.assumed.reference)
+        self.estimators = ESTIMATORS | own_kinds(self.plugins, self.assumed.reference, self.arm.options)
         self.true_pack = Pack.build(scenario.settings, scenario.curves)
         self.assumed_pack = _assumed_pack(self.assumed) if self.arm.assumes else self.true_pack
         self.plant = plant_parts(self.plugins.plant)
@@ -78,7 +79,8 @@ class PreparedArm:
 
     def new_estimator(self, name: str, trials: int) -> BatchEstimator:
         kind, pack = self.estimators[name], self.assumed_pack
-        return kind.build(pack if "voltage_error" in kind.accounts_for else pack.with_white_noise_only, trials)
+        pack = pack if "voltage_error" in kind.accounts_for else pack.with_white_noise_only
+        return kind.build(pack, trials, **taken_by_built_in(kind, self.arm.options))
 
     def forecast(self, start: Integers, command: Floats | None = None) -> Forecast:
         """For trials that start at these places in the duty."""
@@ -121,7 +123,8 @@ class Policy:
         if (factory := self._prepared.plugins.controllers.get(name)) is None:
             return self.new_planner(name)
         model = dataclasses.replace(self._prepared.model, _policy=self)
-        return UserController(name, factory(model, self.trials), model, self.trials, self._clock)
+        own = built(factory, model, self.trials, self._prepared.arm.options)
+        return UserController(name, own, model, self.trials, self._clock)
 
     def new_planner(self, name: str, probing: float | None = None) -> Predictive:
         """A built-in controller whose QPs count as this policy's."""
@@ -164,7 +167,7 @@ class Policy:
         self._clock.lap("readings")
         current = self._prepared.assumed_pack.stored_current(readings.current)
         for name, belief in self.beliefs.items():
-            belief.update(current, self.believed_ocv)
+            belief.observe(readings, current, self.believed_ocv)
             self._clock.lap(name)
 
     @property

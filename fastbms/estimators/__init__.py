@@ -1,6 +1,6 @@
 """The built-in estimators."""
 
-from fastbms.estimators import adaptive, augmented, bayes, ekf, mhe, truth, ukf
+from fastbms.estimators import adaptive, augmented, bayes, coulomb, ekf, mhe, truth, ukf
 from fastbms.estimators.base import EstimatorKind
 
 ESTIMATORS: dict[str, EstimatorKind] = {
@@ -10,5 +10,6 @@ ESTIMATORS: dict[str, EstimatorKind] = {
     "bayes": bayes.KIND,
     "augmented": augmented.KIND,
     "adaptive": adaptive.KIND,
+    "coulomb": coulomb.KIND,
     "truth": truth.KIND,
 }

@@ -10,7 +10,8 @@ from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import aligned
-from fastbms.settings import Settings
+from fastbms.settings import Settings, Table
+from fastbms.signals import Readings
 
 # What an estimator can account for, with the keys of a cell group that give its size.
 EFFECTS = {
@@ -38,6 +39,8 @@ def _with_fixed_types(kernel: Callable[..., None], estimator: str) -> Callable[.
 class BatchEstimator:
     """The belief about a batch of trials. `update` changes its arrays in place."""
 
+    terminal = False  # whether it takes the readings as the sensors give them
+
     def __init__(self, pack: Pack, trials: int) -> None:
         self.pack = pack
         self.mean: Floats = aligned(pack.size, trials)
@@ -55,6 +58,13 @@ class BatchEstimator:
     def expect_any_step(self) -> None:
         """From now on, use a `kernel` that holds for steps of every length."""
 
+    def observe(self, readings: Readings, current: Floats, ocv: Floats) -> None:
+        """`current` is the stored one, and `ocv` the believed voltage less the nominal overpotential."""
+        if self.terminal:
+            self.update(readings.current, readings.voltage)
+        else:
+            self.update(current, ocv)
+
     def update(self, current: Floats, voltage: Floats) -> None:
         """Take in I[k] and y[k+1], both [cells, trials]. A NaN reading is a missing one."""
         readings = np.ascontiguousarray(current, float), np.ascontiguousarray(voltage, float)
@@ -71,8 +81,9 @@ class BatchEstimator:
 class EstimatorKind(NamedTuple):
     """All that the rest of fastbms may ask of an estimator. Nothing goes by its name."""
 
-    build: Callable[[Pack, int], BatchEstimator]
+    build: Callable[..., BatchEstimator]  # from the pack, the trials and its options
     accounts_for: frozenset[str] = frozenset()  # of EFFECTS
     values_per_cell: Callable[[Settings], int] = lambda settings: 0  # of memory, where that is large
     sees_truth: bool = False
     curve_error: Callable[[Pack], Floats] | None = None  # per cell, the sigma in volts of one that it adds itself
+    options: type[Table] = Table  # the keys that it takes from an arm's options

@@ -1,7 +1,8 @@
 """Runs a user's own controller or estimator in the closed loop, and checks what it returns."""
 
+import copy
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from fastbms.battery.pack import Pack
 from fastbms.duty.forecast import Forecast
 from fastbms.errors import InputError
 from fastbms.estimators.base import EFFECTS, BatchEstimator, EstimatorKind
+from fastbms.plugins.options import parameters, taken_by
 from fastbms.protocols import Controller, EstimatorFactory, Model, Plugins
+from fastbms.settings import ROOM_C
+from fastbms.signals import Readings, step_seconds
 from fastbms.stopwatch import Stopwatch
 
 
@@ -46,6 +50,11 @@ def model_of(pack: Pack, reference: Floats) -> Model:
     )
 
 
+def built(factory: Any, model: Model, trials: int, options: Mapping[str, Any]) -> Any:
+    """A user's class, with its own copy of the options that it takes."""
+    return factory(model, trials, **copy.deepcopy(taken_by(factory, options)))
+
+
 def _own_copy(values: Floats) -> Floats:
     return values.T.copy()
 
@@ -77,10 +86,13 @@ class UserController:
         self._name, self._controller, self._model, self._clock = name, controller, model, clock
         self._first = np.unique(model.string_of_cell, return_index=True)[1]
         self.events: dict[str, Integers] = {"currents_clipped": np.zeros(trials, np.int64)}
+        self.takes_targets = "targets" in parameters(controller.control)
 
     def control(self, forecast: Forecast, belief: BatchEstimator) -> Floats:
-        step = forecast.step
-        returned = self._controller.control(step, _own_copy(belief.mean), _own_copy(belief.variance))
+        step, more = forecast.step, {}
+        if self.takes_targets:
+            more["targets"] = _own_copy(forecast.targets[:, : forecast.start.size])
+        returned = self._controller.control(step, _own_copy(belief.mean), _own_copy(belief.variance), **more)
         wanted = _checked(returned, [belief.mean, belief.variance], f"the current from controller {self._name!r}", step)
         current = np.ascontiguousarray(
             np.clip(wanted, self._model.current_min_a[:, None], self._model.current_max_a[:, None])
@@ -99,14 +111,32 @@ class UserController:
 class UserEstimator(BatchEstimator):
     """Gives it copies, and clips its mean to [0, 1] as the built-in ones do."""
 
-    def __init__(self, name: str, factory: EstimatorFactory, reference: Floats, pack: Pack, trials: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        factory: EstimatorFactory,
+        options: Mapping[str, Any],
+        reference: Floats,
+        pack: Pack,
+        trials: int,
+    ) -> None:
         super().__init__(pack, trials)
         self._name, self._step = name, 0
         self.model = model_of(pack, reference)
-        self.own = factory(self.model, trials)
+        self.own = built(factory, self.model, trials, options)
+        self.terminal = reads_terminals(name, factory, self.own)
+        named = parameters(self.own.update)
+        self.takes_any_step, self._takes_temperature = "step_s" in named, "temperature_c" in named
 
-    def update(self, current: Floats, voltage: Floats) -> None:
-        returned = self.own.update(_own_copy(current), _own_copy(voltage))
+    def observe(self, readings: Readings, current: Floats, ocv: Floats) -> None:
+        more: dict[str, Any] = {}
+        if self.takes_any_step:
+            more["step_s"] = step_seconds(readings, self.model.step_hours)
+        if self._takes_temperature:
+            given = readings.temperature
+            more["temperature_c"] = np.full(current.shape[::-1], ROOM_C) if given is None else _own_copy(given)
+        current, voltage = (readings.current, readings.voltage) if self.terminal else (current, ocv)
+        returned = self.own.update(_own_copy(current), _own_copy(voltage), **more)
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise InputError(f"estimator {self._name!r} returned a {type(returned).__name__}; return (mean, variance)")
         mean, variance = (
@@ -126,6 +156,16 @@ def declared(factory: Any, attribute: str) -> Any:
     return getattr(factory, attribute, None)
 
 
+def reads_terminals(name: str, *holders: Any) -> bool:
+    """By the attribute `readings` of a class or its instance. One that is not text is the user's own data."""
+    for readings in (declared(each, "readings") for each in holders):
+        if isinstance(readings, str):
+            if readings not in ("terminal", "ocv"):
+                raise InputError(f'estimator {name!r}: readings is {readings!r}; it must be "terminal" or "ocv"')
+            return readings == "terminal"
+    return False
+
+
 def accounted_for(name: str, factory: EstimatorFactory) -> frozenset[str]:
     effects = declared(factory, "accounts_for") or ()
     effects = [effects] if isinstance(effects, str) else effects
@@ -134,9 +174,11 @@ def accounted_for(name: str, factory: EstimatorFactory) -> frozenset[str]:
     return frozenset(effects)
 
 
-def own_kinds(plugins: Plugins, reference: Floats) -> dict[str, EstimatorKind]:
+def own_kinds(plugins: Plugins, reference: Floats, options: Mapping[str, Any]) -> dict[str, EstimatorKind]:
     """The user's estimators, as the built-in ones are listed."""
     return {
-        name: EstimatorKind(functools.partial(UserEstimator, name, factory, reference), accounted_for(name, factory))
+        name: EstimatorKind(
+            functools.partial(UserEstimator, name, factory, options, reference), accounted_for(name, factory)
+        )
         for name, factory in plugins.estimators.items()
     }

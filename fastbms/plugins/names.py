@@ -6,6 +6,7 @@ from fastbms.control import CONTROLLERS
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.plugins.adapters import own_kinds
+from fastbms.plugins.options import check_options
 from fastbms.protocols import Plugins
 from fastbms.qp.installed import outside_package
 from fastbms.scenario.checks import blind_feedback
@@ -56,6 +57,14 @@ def check_names(scenario: Scenario, plugins: Plugins) -> None:
             raise InputError(
                 f"{scenario.name}: {key}: unknown name {name!r}; {suggestion(name, known)}. Your own runs from Python"
             )
+    for name, arm in settings.arms.items():
+        used = settings.estimators_of(arm)
+        own: list[tuple[str, object]] = [
+            (each, plugins.estimators[each]) for each in used if each in plugins.estimators
+        ]
+        own += [(each, plugins.controllers[each]) for each in [arm.controller] if each in plugins.controllers]
+        built_in = {each: ESTIMATORS[each] for each in used if each not in plugins.estimators}
+        check_options(f"{scenario.name}: {join_key(('arms', name, 'options'))}", arm.options, built_in, own)
     for view in (scenario, *scenario.assumptions.values()):
         _check_solver(view)
 
@@ -63,4 +72,4 @@ def check_names(scenario: Scenario, plugins: Plugins) -> None:
 def own_code_warnings(scenario: Scenario, plugins: Plugins) -> list[str]:
     """Those that loading the scenario could not give."""
     advice = 'If it does allow for one, give its class accounts_for = ["current_bias", "voltage_error"]'
-    return list(blind_feedback(scenario, own_kinds(plugins, scenario.reference), advice))
+    return list(blind_feedback(scenario, own_kinds(plugins, scenario.reference, {}), advice))

@@ -19,6 +19,8 @@ from fastbms.arrays import Floats
 from fastbms.campaign.clusters.placement import Placement, local_client
 from fastbms.campaign.runner import outputs_for, run_campaign
 from fastbms.errors import InputError, prefixed
+from fastbms.plugins.names import check_names
+from fastbms.plugins.options import keywords
 from fastbms.protocols import Plugins
 from fastbms.results import statistics
 from fastbms.results.result import Result, load_result
@@ -51,13 +53,19 @@ class _Axis(NamedTuple):
     key: str
     low: float
     high: float
+    whole: bool
+
+    @property
+    def of_arm(self) -> bool:
+        """Whether it is a key of the arm itself, and not one that it assumes."""
+        return self.key in _ARM_KEYS or self.key.startswith("options.")
 
     @property
     def logarithmic(self) -> bool:
         return 0 < 10 * self.low <= self.high
 
     def value(self, share: float) -> float:
-        margin = 0.499 * (self.key in _WHOLE_KEYS)  # so that the ends are as likely as the rest
+        margin = 0.499 * self.whole  # so that the ends are as likely as the rest
         low, high = self.low - margin, self.high + margin
         value = low * (high / low) ** share if self.logarithmic else low + share * (high - low)
         value = min(max(float(f"{value:.4g}"), self.low), self.high)
@@ -81,13 +89,15 @@ class _Search:
     def table(self, values: Sequence[float] = ()) -> dict[str, Any]:
         """The arm with these values; as it is without any."""
         own = {"arms": {"arm": self._scenario.settings.arms[self._arm].model_dump(exclude_none=True)}}
-        keys = [axis.key if axis.key in _ARM_KEYS else f"assumes.{axis.key}" for axis in self._axes]
+        keys = [axis.key if axis.of_arm else f"assumes.{axis.key}" for axis in self._axes]
         changes = {f"arms.arm.{key}": value for key, value in zip(keys, values, strict=False)}
         return with_values(own, changes, {})["arms"]["arm"]
 
     def study(self, arms: Mapping[str, Any], **overrides: Any) -> Scenario:
-        """Without traces, or estimators that the metric does not need."""
-        watchers = [name for name in self._scenario.settings.estimators if self._metric.startswith(f"{name}_")]
+        """Without traces, or estimators that neither the metric nor an option needs."""
+        settings = self._scenario.settings
+        keep_all = settings.arms[self._arm].options or any(axis.key.startswith("options.") for axis in self._axes)
+        watchers = [name for name in settings.estimators if keep_all or self._metric.startswith(f"{name}_")]
         return load_scenario(self._scenario, {"arms": arms, "estimators": watchers, "traces": 0} | overrides)
 
     def run(self, study: Scenario, folder: Path) -> Result:
@@ -106,7 +116,7 @@ class _Search:
         return result
 
     def check(self, values: Sequence[float]) -> None:
-        self.study({self._arm: self.table(values)})
+        check_names(self.study({self._arm: self.table(values)}), self._plugins)
 
     def _is_valid(self, values: Sequence[float]) -> bool:
         try:
@@ -131,7 +141,10 @@ class _Search:
         return np.array([self.scores[point] for point in points])
 
 
-def _axes(ranges: Mapping[str, Sequence[float]]) -> list[_Axis]:
+def _axes(ranges: Mapping[str, Sequence[float]], arm: str, plugins: Plugins) -> list[_Axis]:
+    """An option is a whole number if a constructor says so with `int`."""
+    named = [keywords(factory) for factory in (*plugins.controllers.values(), *plugins.estimators.values())]
+    whole = [f"options.{name}" for each in named for name in each if each[name].annotation in (int, "int")]
     axes = []
     for key, ends in ranges.items():
         try:
@@ -140,7 +153,9 @@ def _axes(ranges: Mapping[str, Sequence[float]]) -> list[_Axis]:
             low = high = math.nan
         if not -math.inf < low < high < math.inf:
             raise InputError(f"{key}: give its range as two numbers, the lower first")
-        axes.append(_Axis(join_key(split_key(key)), low, high))
+        parts = split_key(key)
+        name = join_key(parts[2:] if parts[:3] == ("arms", arm, "options") else parts)
+        axes.append(_Axis(name, low, high, name in (*_WHOLE_KEYS, *whole)))
     if not 1 <= len(axes) <= 12:
         raise InputError("give from 1 to 12 keys to tune")
     return axes
@@ -171,12 +186,15 @@ def tune(
     from scipy.optimize import differential_evolution
     from scipy.stats import qmc
 
-    settings, axes = scenario.settings, _axes(ranges)
+    settings, axes = scenario.settings, _axes(ranges, arm, plugins)
     if arm not in settings.arms:
         raise InputError(f"{scenario.name}: no arm {arm!r}; it has {', '.join(settings.arms)}")
     search, trials = _Search(scenario, arm, axes, metric, plugins), search_trials or min(settings.trials, SEARCH_TRIALS)
     own = settings.arms[arm]
     present = flatten(scenario.assumed_by(arm).to_dict()) | {"probing": own.probing, "period_hours": own.period}
+    present |= {
+        key: value for key, value in flatten(own.options, ("options",)).items() if isinstance(value, int | float)
+    }
     for index, axis in enumerate(axes):
         for share in (0.0, 1.0):
             with prefixed(f"{axis.key} = {axis.value(share)}"):

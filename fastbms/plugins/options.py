@@ -1,0 +1,63 @@
+"""Shares out an arm's `options`: each of its classes gets those that its constructor names."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from fastbms.errors import InputError
+from fastbms.estimators.base import EstimatorKind
+from fastbms.scenario.validation import suggestion
+
+_BY_NAME = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+
+
+def parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    """None, where Python cannot tell."""
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
+def keywords(factory: Any) -> dict[str, inspect.Parameter]:
+    """Those that it names after the model and the trials."""
+    listed = list(parameters(factory).values())
+    first = [each.name for each in listed if each.kind <= each.POSITIONAL_OR_KEYWORD][:2]
+    return {each.name: each for each in listed if each.kind in _BY_NAME and each.name not in first}
+
+
+def taken_by(factory: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    takes_all = any(each.kind == each.VAR_KEYWORD for each in parameters(factory).values())
+    return {name: value for name, value in options.items() if takes_all or name in keywords(factory)}
+
+
+def taken_by_built_in(kind: EstimatorKind, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name in kind.options.model_fields}
+
+
+def check_options(
+    key: str, options: Mapping[str, Any], built_in: Mapping[str, EstimatorKind], own: list[tuple[str, Any]]
+) -> None:
+    """Each option must have a taker, and each class all that it needs. `key` says where the options stand."""
+    known, taken = list[str](), set[str]()
+    for kind in built_in.values():
+        known += kind.options.model_fields
+        taken |= set(given := taken_by_built_in(kind, options))
+        try:
+            kind.options(**given)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            need = problem["msg"].replace("Input should", "must").replace("0.000000000001", "1e-12")
+            raise InputError(f"{key}.{problem['loc'][0]}: {need} (got {problem['input']!r})") from None
+    for name, factory in own:
+        known += keywords(factory)
+        taken |= set(taken_by(factory, options))
+        for option, parameter in keywords(factory).items():
+            if parameter.default is parameter.empty and option not in options:
+                raise InputError(f"{key}.{option}: missing, and {name!r} has no default for it; add it")
+    for option in options:
+        if option not in taken:
+            advice = suggestion(option, known) if known else "they take no options"
+            raise InputError(f"{key}.{option}: neither the controller nor an estimator takes it; {advice}")
