@@ -78,7 +78,7 @@ class LivePack:
         self._policy, self.rejected_readings = self._new_policy(self._prepared), 0
 
     def _new_policy(self, prepared: PreparedArm) -> Policy:
-        return Policy(prepared, prepared.forecast(np.zeros(1, np.int64)), None, Untimed(), watchers=False)
+        return Policy(prepared, prepared.forecast(np.zeros(1, np.int64)), None, Untimed(), live=True)
 
     def _rehearse(self, prepared: PreparedArm) -> None:
         """So that no real step waits for a kernel."""

@@ -10,6 +10,7 @@ MAX_TRIALS = 100_000_000
 MAX_CELLS = 10_000
 MAX_HORIZON = 200
 MAX_STEPS = 1_000_000
+MAX_FAULTS = 12  # each has a stream of the noise
 MAX_TRACES = 100_000
 MAX_POLYNOMIAL_DEGREE = 19
 ROOM_C = 25.0
@@ -120,6 +121,12 @@ class CellGroup(Table):
     voltage_error_v: NonNegative = 0.0
     voltage_error_hours: Positive = 1.0
     voltage_offset_spread_v: NonNegative = 0.0
+    current_gain_spread: float = Field(default=0.0, ge=0, le=0.2)
+    current_noise_a: NonNegative = 0.0
+    current_step_a: NonNegative = 0.0
+    current_deadband_a: NonNegative = 0.0
+    voltage_step_v: float = Field(default=0.0, ge=0, le=0.5)
+    self_discharge_per_month: Fraction = 0.0
     initial: GroupInitial = GroupInitial()
     noise: GroupNoise = GroupNoise()
 
@@ -180,6 +187,22 @@ class Cost(Table):
     tracking: NonNegative = 1.0
     current: Positive = 0.1
     balance: NonNegative = 0.1
+
+
+class Fault(Table):
+    """One [[faults]] table."""
+
+    sensor: Literal["voltage", "current", "temperature"]
+    kind: Literal["dropout", "stuck", "spike"]
+    per_day: NonNegative
+    hours: NonNegative = 0.0  # at least one step
+    size: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if self.kind == "spike" and "size" not in self.model_fields_set:
+            raise ValueError("a spike needs a size, in V, A or K")
+        return self
 
 
 class Ukf(Table):
@@ -364,6 +387,7 @@ class Settings(Table):
     noise: Noise = Noise()
     cost: Cost = Cost()
     reference: Reference = Sine()
+    faults: list[Fault] = Field(default=[], max_length=MAX_FAULTS)
     ukf: Ukf = Ukf()
     mhe: Mhe = Mhe()
     arms: dict[Name, Arm] = Field(
@@ -410,6 +434,9 @@ class Settings(Table):
     @property
     def full_energy(self) -> float:
         return sum(group.size * group.energy for group in self.cells)
+
+    def has_faults(self, sensor: str) -> bool:
+        return any(fault.sensor == sensor for fault in self.faults)
 
     def estimators_of(self, arm: Arm) -> list[str]:
         """The estimators that run in an arm, its feedback first."""

@@ -5,7 +5,8 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
-from fastbms.compiled.lanes import fill
+from fastbms.compiled.lanes import copy, fill
+from fastbms.compiled.maths import larger
 
 
 @kernel
@@ -39,3 +40,16 @@ def _sum_by_string(first: Integers, of_cell: Floats, of_string: Floats) -> None:
 
 
 sum_by_string = fixed_types(_sum_by_string)
+
+
+@kernel
+def _string_current(first: Integers, of_cell: Floats, of_string: Floats) -> None:
+    """The largest of its cells' currents, since its emptiest cell never bleeds."""
+    for s in range(len(of_string)):
+        copy(of_string[s], of_cell[first[s]])
+        for cell in range(first[s] + 1, first[s + 1]):
+            for lane in range(of_cell.shape[1]):
+                of_string[s, lane] = larger(of_string[s, lane], of_cell[cell, lane])
+
+
+string_current = fixed_types(_string_current)

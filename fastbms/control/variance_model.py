@@ -13,6 +13,7 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
 from fastbms.battery.pack import Pack
+from fastbms.battery.sensor_errors import bias_variance
 from fastbms.estimators.base import EstimatorKind
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -86,13 +87,11 @@ class VarianceModel(NamedTuple):
 def variance_model(pack: Pack, cell: int, feedback: EstimatorKind) -> VarianceModel:
     hours, knows_error = pack.settings.step_hours, "voltage_error" in feedback.accounts_for
     group = pack.settings.cells[np.searchsorted(np.cumsum([each.size for each in pack.settings.cells]), cell, "right")]
-    bias_variance = ("current_bias" in feedback.accounts_for) * (
-        group.current_bias_a**2 + group.current_bias_spread_a**2
-    )
+    bias = ("current_bias" in feedback.accounts_for) * float(bias_variance(pack)[cell])
     return VarianceModel(
         curve=pack.curve_of_cell[cell],
         process_variance=float(pack.cells.process_variance[cell]),
-        drift_variance=_UNLEARNT_BIAS * float(pack.cells.gain[cell]) ** 2 * bias_variance,
+        drift_variance=_UNLEARNT_BIAS * float(pack.cells.gain[cell]) ** 2 * bias,
         drift_steps=(group.current_bias_hours or math.inf) / hours,
         noise_variance=float((pack.sensor_variance if knows_error else pack.cells.voltage_variance)[cell]),
         error_variance=knows_error * (group.voltage_error_v**2 + group.voltage_offset_spread_v**2),

@@ -9,12 +9,15 @@ from fastbms.arrays import Flags, Floats, Integers
 from fastbms.battery.believable import Believable, believable_for, call_screen
 from fastbms.battery.circuit import Circuit, has_circuit
 from fastbms.battery.pack import Pack
+from fastbms.battery.sensor_errors import with_sensor_noise
 from fastbms.battery.uneven_steps import PerHour, per_hour, set_step
 from fastbms.compiled.vector import aligned
 from fastbms.control import CONTROLLERS
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
 from fastbms.duty.forecast import Forecast
+from fastbms.engine.current_faults import CurrentFaults
+from fastbms.engine.voltage_faults import VoltageFaults
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
 from fastbms.parts import Part
@@ -50,7 +53,7 @@ class PreparedArm:
         self.arm, self.assumed = scenario.settings.arms[name], scenario.assumed_by(name)
         self.estimators = ESTIMATORS | own_kinds(self.plugins, self.assumed.reference, self.arm.options)
         self.true_pack = Pack.build(scenario.settings, scenario.curves)
-        self.assumed_pack = _assumed_pack(self.assumed) if self.arm.assumes else self.true_pack
+        self.assumed_pack = with_sensor_noise(_assumed_pack(self.assumed) if self.arm.assumes else self.true_pack)
         self.plant = plant_parts(self.plugins.plant)
         self._wanted: dict[type[Part], bool] = {}
 
@@ -88,7 +91,10 @@ class PreparedArm:
 
 
 class Policy:
-    """For the trials of `forecast`. `first_trial` places them in the audit's sample; None turns the audit off."""
+    """For the trials of `forecast`. `first_trial` places them in the audit's sample; None turns the audit off.
+
+    A `live` one runs only its feedback, and believes the currents, since a real pack need not follow its requests.
+    """
 
     def __init__(
         self,
@@ -96,12 +102,12 @@ class Policy:
         forecast: Forecast,
         first_trial: int | None,
         clock: Stopwatch,
-        watchers: bool = True,
+        live: bool = False,
     ) -> None:
         pack, arm, trials = prepared.assumed_pack, prepared.arm, forecast.start.size
         self._prepared, self._first_trial, self._clock = prepared, first_trial, clock
         self.forecast, self.trials = forecast, trials
-        names = pack.settings.estimators_of(arm) if watchers else [arm.feedback]
+        names = [arm.feedback] if live else pack.settings.estimators_of(arm)
         self.beliefs = {name: prepared.new_estimator(name, trials) for name in names}
         self.feedback = self.beliefs[arm.feedback]
         self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
@@ -114,6 +120,8 @@ class Policy:
         supervised, commands = pack.settings.supervised, forecast.expected.command
         self._supervisor = Supervisor(pack, self._circuit, commands, trials) if supervised else None
         self.rejected = np.zeros(trials, np.int64)  # readings that were not believed
+        self._voltage_faults = VoltageFaults(pack, trials) if pack.settings.has_faults("voltage") else None
+        self._current_faults = CurrentFaults(pack, trials) if pack.settings.has_faults("current") and not live else None
 
     @functools.cached_property
     def _circuit(self) -> Circuit:
@@ -135,6 +143,10 @@ class Policy:
 
     def request(self) -> Request:
         """For the step that the forecast stands at."""
+        self._asked = self._request()
+        return self._asked
+
+    def _request(self) -> Request:
         preferred = self.controller.control(self.forecast, self.feedback) if self.controller else self._at_rest
         if self._supervisor is None:
             return Request(preferred)
@@ -161,11 +173,14 @@ class Policy:
 
     def _take_in(self, readings: Readings) -> None:
         """The estimators get the believed readings, less the nominal overpotential."""
+        current = self._current_faults.believed(self._asked, readings) if self._current_faults else readings.current
         if self._has_circuit:
-            self._circuit.advance(readings.current, self._overpotential)
+            self._circuit.advance(current, self._overpotential)
         call_screen(self._prepared.believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
+        current = self._prepared.assumed_pack.stored_current(current)
+        if self._voltage_faults:
+            self._voltage_faults.check(current, readings.voltage, self._overpotential, self.believed_ocv)
         self._clock.lap("readings")
-        current = self._prepared.assumed_pack.stored_current(readings.current)
         for name, belief in self.beliefs.items():
             belief.observe(readings, current, self.believed_ocv)
             self._clock.lap(name)
@@ -179,6 +194,8 @@ class Policy:
     def counts(self) -> Arrays:
         """Solver counts and numerical trouble, over all trials."""
         counts = {"readings_rejected": int(self.rejected.sum())}
+        for check in (self._voltage_faults, self._current_faults):
+            counts |= check.counts() if check else {}
         for source in filter(None, dict.fromkeys((self.controller, *self.planners, *self.beliefs.values()))):
             for name, events in source.events.items():
                 counts[name] = counts.get(name, 0) + int(events.sum())

@@ -15,9 +15,9 @@ from fastbms.signals import Readings
 
 # What an estimator can account for, with the keys of a cell group that give its size.
 EFFECTS = {
-    "current_bias": ("current_bias_a", "current_bias_spread_a", "current_bias_hours"),
+    "current_bias": ("current_bias_a", "current_bias_spread_a", "current_bias_hours", "self_discharge_per_month"),
     "voltage_error": ("voltage_error_v", "voltage_error_hours", "voltage_offset_spread_v"),
-    "capacity": ("capacity_spread",),
+    "capacity": ("capacity_spread", "current_gain_spread"),
     "resistance": ("resistance_spread",),
     "correlation": (),
 }

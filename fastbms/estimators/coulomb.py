@@ -17,6 +17,7 @@ from fastbms.battery.believable import Believable, believable_for
 from fastbms.battery.curve_set import CurveSet
 from fastbms.battery.ocv_lookup import ocv_tables, soc_at, volts_at
 from fastbms.battery.pack import Cells, Pack
+from fastbms.battery.sensor_errors import bias_variance
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.maths import clip
 from fastbms.compiled.vector import aligned, where
@@ -129,8 +130,8 @@ def _rules(pack: Pack, options: Options) -> _Rules:
         rest_slope=float(options.rest_slope_v),
         discharge_share=pack.discharge_share,
         voltage_doubt=np.sqrt(lasting + pack.cells.voltage_variance),
-        bias_variance=pack.values("current_bias_a") ** 2 + pack.values("current_bias_spread_a") ** 2,
-        gain_variance=pack.values("capacity_spread") ** 2,
+        bias_variance=bias_variance(pack),
+        gain_variance=pack.values("capacity_spread") ** 2 + pack.values("current_gain_spread") ** 2,
         limits=believable_for(pack),
         string=pack.string_of_cell,
         tables=tables,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet
 from fastbms.battery.pack import Cells, Pack, per_cell
+from fastbms.battery.sensor_errors import bias_variance
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, exp, larger
@@ -218,7 +219,7 @@ class ErrorStates(BatchEstimator):
             error_variance=pack.values("voltage_error_v") ** 2,
             error_hours=pack.values("voltage_error_hours"),
             offset_variance=pack.values("voltage_offset_spread_v") ** 2,
-            bias_variance=pack.values("current_bias_a") ** 2 + pack.values("current_bias_spread_a") ** 2,
+            bias_variance=bias_variance(pack),
             bias_hours=per_cell(pack.settings, lambda group: group.current_bias_hours or math.inf),
             resistance_variance=pack.values("resistance_spread") ** 2,
             resistance=pack.values("resistance_ohm"),
@@ -227,6 +228,7 @@ class ErrorStates(BatchEstimator):
         )
         variances = [pack.initial_variance, unknowns.error_variance, unknowns.offset_variance, unknowns.bias_variance]
         variances += [pack.values("capacity_spread") ** 2] if learning is None else [*learning.prior.T[GAIN:]]
+        variances[GAIN] = variances[GAIN] + pack.values("current_gain_spread") ** 2
         size, lanes = len(variances), padded(trials)
         states = aligned(pack.size, size + size**2, lanes)
         self.means = states[:, :size]  # [cells, states, lanes]

@@ -1,7 +1,7 @@
 """The simulated pack. Its parts start and act in this order."""
 
 from fastbms.parts import Part
-from fastbms.plant import charge, converter, lithium_loss, meter, overpotential, regulator, spread
+from fastbms.plant import charge, converter, lithium_loss, meter, overpotential, regulator, self_discharge, spread
 
 PLANT: list[type[Part]] = [
     lithium_loss.LithiumLoss,
@@ -9,6 +9,7 @@ PLANT: list[type[Part]] = [
     regulator.Regulator,
     converter.Converter,
     meter.Meter,
+    self_discharge.SelfDischarge,
     charge.Charge,
     overpotential.Overpotential,
 ]

@@ -12,7 +12,17 @@ from fastbms.scenario.sources import read_toml
 from fastbms.scenario.validation import validate
 
 _PER_CAPACITY = ("resistance_ohm", "rc_resistance_ohm")
-_WITH_CAPACITY = ("energy", "current_min_a", "current_max_a", "bleed_a", "current_bias_a", "current_bias_spread_a")
+_WITH_CAPACITY = (
+    "energy",
+    "current_min_a",
+    "current_max_a",
+    "bleed_a",
+    "current_bias_a",
+    "current_bias_spread_a",
+    "current_noise_a",
+    "current_step_a",
+    "current_deadband_a",
+)
 
 
 def keys_in(written: str, folder: Path) -> dict[str, Any]:

@@ -52,7 +52,9 @@ def _keys_beside(location: tuple[Any, ...]) -> list[str]:
     if location[0] == "reference" and len(location) > 2:
         return list(REFERENCES[location[1]].model_fields)
     model: type[BaseModel] = schema.Settings
-    named = location[:1] + location[2:] if location[0] in ("arms", "cells") and len(location) > 2 else location
+    named = (
+        location[:1] + location[2:] if location[0] in ("arms", "cells", "faults") and len(location) > 2 else location
+    )
     for part in named[:-1]:
         model = _model_in(model.model_fields[part].annotation) or model
     return list(model.model_fields)
@@ -65,7 +67,7 @@ def _homes(key: str) -> Iterator[str]:
         if name == key:
             yield f"{key}, above the first table"
         elif model and key in model.model_fields:
-            yield name + {"cells": ".0.", "arms": ".NAME."}.get(name, ".") + key
+            yield name + {"cells": ".0.", "faults": ".0.", "arms": ".NAME."}.get(name, ".") + key
 
 
 def _explain(error: Mapping[str, Any]) -> str:
@@ -87,8 +89,8 @@ def _explain(error: Mapping[str, Any]) -> str:
         return f"{key}: missing; add " + ("a [[cells]] table" if key == "cells" else "it")
     if kind.startswith("union_tag"):
         return f"reference.kind: {given.get('kind', 'missing')!r}; " + suggestion(str(given.get("kind")), REFERENCES)
-    if kind == "list_type" and key == "cells":
-        return "cells: write each group as [[cells]], with double brackets"
+    if kind == "list_type" and key in ("cells", "faults"):
+        return f"{key}: write each {'group' if key == 'cells' else 'one'} as [[{key}]], with double brackets"
     need = f"must be {_EXPECTED[kind]}" if kind in _EXPECTED else error["msg"].removeprefix("Value error, ")
     need = need.replace("Input should", "must").replace("0.000000000001", "1e-12").replace("1000000000000", "1e12")
     return f"{key}: {need}" + ("" if isinstance(given, dict) else f" (got {json.dumps(given, default=str)[:60]})")

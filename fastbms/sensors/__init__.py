@@ -1,10 +1,16 @@
 """From the true pack to its readings. The parts act in this order, after the plant has moved."""
 
 from fastbms.parts import Part
-from fastbms.sensors import current_bias, voltage_error, voltmeter
+from fastbms.sensors import ammeter, current_bias, faults, rounding, voltage_error, voltmeter
 
 SENSORS: list[type[Part]] = [
+    faults.FreshTemperature,
     voltmeter.Voltmeter,
     voltage_error.VoltageError,
     current_bias.CurrentBias,
+    ammeter.CurrentGain,
+    ammeter.CurrentNoise,
+    ammeter.CurrentRounding,
+    rounding.VoltageRounding,
+    faults.Faults,
 ]
