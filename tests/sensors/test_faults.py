@@ -20,7 +20,7 @@ def history(sensor, faults):
     cell = {"ocv": "nmc", "capacity_ah": 100.0, "count": 2, "series": 2, "current_noise_a": 0.1}
     pack, rows = (
         Bench(
-            scenario({"defaults": "physical", "step_s": 900, "cells": [cell], "initial.soc": 0.5}, faults=faults),
+            scenario({"defaults": "physical", "step_s": 900, "cells": [cell], "initial": {"soc": 0.5}}, faults=faults),
             TRIALS,
         ),
         [],
