@@ -6,7 +6,7 @@ import numbers
 import sys
 import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from fastbms.plugins.rewind import rewound_on_error
 from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.sources import ScenarioLike
+from fastbms.settings import COLDEST_C, HOTTEST_C, ROOM_C, in_celsius
 from fastbms.signals import Readings
 from fastbms.stopwatch import Untimed
 
@@ -84,6 +85,8 @@ class LivePack:
         """So that no real step waits for a kernel."""
         self._policy = self._new_policy(prepared)
         self._look_ahead(0, None)
+        if self._policy.temperatures:
+            self._policy.temperatures.read(np.full((self._cells, 1), ROOM_C))
         voltage = prepared.model.ocv(prepared.model.initial_soc)
         readings = Readings(self._decide().current_a[:, None].copy(), voltage[:, None].copy())
         self._policy.observe(readings)
@@ -101,12 +104,15 @@ class LivePack:
         belief = self._policy.feedback
         return {name: values[:, 0] for name, values in belief.describe(belief.learnt).items()}
 
-    def start(self, *, targets: ArrayLike | None = None) -> Step:
+    def start(self, *, targets: ArrayLike | None = None, temperature_c: ArrayLike | None = None) -> Step:
         """The first currents, from the scenario's initial belief."""
         if self._step:
             raise InputError("this pack has already stepped; make a new LivePack to start again")
+        temperature = self._temperature(temperature_c)
         self._look_ahead(0, targets)
         with self._all_or_nothing():
+            if self._policy.temperatures and temperature is not None:
+                self._policy.temperatures.read(temperature)
             return self._decide()
 
     def step(
@@ -116,6 +122,7 @@ class LivePack:
         *,
         targets: ArrayLike | None = None,
         elapsed_s: float | None = None,
+        temperature_c: ArrayLike | None = None,
     ) -> Step:
         """Take in the currents that flowed and the voltages read after them. NaN marks a missing reading.
 
@@ -123,7 +130,8 @@ class LivePack:
         """
         voltage = _vector(voltage_v, "voltage_v", self._cells, missing_allowed=True)
         current = _vector(applied_current_a, "applied_current_a", self._cells)
-        readings = Readings(current.reshape(-1, 1), voltage.reshape(-1, 1), self._hours(elapsed_s))
+        hours, temperature = self._hours(elapsed_s), self._temperature(temperature_c)
+        readings = Readings(current.reshape(-1, 1), voltage.reshape(-1, 1), hours, temperature)
         self._look_ahead(self._step + 1, targets)
         rejected_before = self._policy.rejected[0]
         with self._all_or_nothing():
@@ -138,6 +146,24 @@ class LivePack:
                 stacklevel=2,
             )
         return decided
+
+    def _temperature(self, given: ArrayLike | None) -> Floats | None:
+        """As [cells, 1]. One number stands for every cell."""
+        known = self._policy.temperatures
+        if given is None:
+            if known and known.limits:
+                raise InputError("this pack has limits on its temperature; pass temperature_c")
+            if known:
+                warnings.warn("the cells' model depends on their temperature; pass temperature_c", stacklevel=3)
+            return None
+        each: Any = [given] * self._cells if isinstance(given, numbers.Real) else given
+        values = _vector(each, "temperature_c", self._cells, missing_allowed=True)
+        for value in values[(values < COLDEST_C) | (values > HOTTEST_C)]:
+            try:
+                in_celsius(value)
+            except ValueError as error:
+                raise InputError(f"temperature_c: {error}. NaN marks a missing reading") from None
+        return values.reshape(-1, 1)
 
     def _hours(self, elapsed_s: float | None) -> Floats | None:
         if elapsed_s is None:

@@ -8,6 +8,8 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import Circuit
+from fastbms.battery.cold import mild
+from fastbms.battery.moving_curves import MovingCurves, curves_move
 from fastbms.battery.pack import Pack
 from fastbms.compiled.vector import aligned
 from fastbms.noise import Noise
@@ -42,8 +44,11 @@ class Block:
     request: Request  # the policy's, for this step
     beliefs: Mapping[str, Belief]  # by estimator, with the feedback first
 
-    def __init__(self, pack: Pack, duty: Duty, trials: int, noise: Noise, span: int = 1) -> None:
+    def __init__(
+        self, pack: Pack, duty: Duty, trials: int, noise: Noise, span: int = 1, ambient_c: Floats | None = None
+    ) -> None:
         self.pack, self.settings, self.duty = pack, pack.settings, duty
+        self.ambient_c = ambient_c  # by step, where it comes from a file
         self.first_trial, self.trials, self.noise = noise.first_trial, trials, noise
         self.span = span  # the steps for which a metric keeps a series
         by_cell, by_string = (pack.size, trials), (pack.series.size, trials)
@@ -58,6 +63,8 @@ class Block:
         self.gain = np.repeat(pack.cells.gain[:, None], trials, axis=1)  # SOC per ampere and step
         self.temperature = np.full(by_cell, ROOM_C)
         self.capacity_lost = np.zeros(by_cell)  # since the trial began, as a share of the nominal capacity
+        self.cold = mild(*by_cell)
+        self.curves = MovingCurves(pack, self.cold, trials) if curves_move(pack) else None
         self.aimed = np.zeros(by_string)  # the true current that the request alone would give
         self.flowing = aligned(*by_cell)  # the true current
         self.power, self.unserved = np.zeros((2, trials))  # [trials]: from the grid; the energy not delivered

@@ -42,14 +42,14 @@ def path_name(name: str) -> str:
 
 
 def band_scales(settings: Settings) -> dict[str, float]:
-    """Bounds on the stored energy and on the pack's power, which the fixed-point sums are relative to."""
+    """Bounds on the series that have a band, which the fixed-point sums are relative to."""
     groups = settings.cells
     power = sum(
         group.size * group.energy / group.capacity_ah / group.converter_efficiency
         * (max(group.current_max_a, -group.current_min_a) + abs(group.current_bias_a) + 9 * group.current_bias_spread_a)
         for group in groups
     )  # fmt: skip
-    return {"stored": settings.full_energy, "power": power or 1.0}
+    return {"stored": settings.full_energy, "power": power or 1.0, "capacity_loss": 1.0}
 
 
 def with_feedback(outcome: Arrays, feedback: str) -> Arrays:

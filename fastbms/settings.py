@@ -4,7 +4,7 @@ import json
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
 
 MAX_TRIALS = 100_000_000
 MAX_CELLS = 10_000
@@ -13,7 +13,7 @@ MAX_STEPS = 1_000_000
 MAX_FAULTS = 12  # each has a stream of the noise
 MAX_TRACES = 100_000
 MAX_POLYNOMIAL_DEGREE = 19
-ROOM_C = 25.0
+ROOM_C, COLDEST_C, HOTTEST_C, ZERO_C_IN_K = 25.0, -60.0, 150.0, 273.15
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
@@ -28,7 +28,17 @@ def _printable(name: str) -> str:
     return name
 
 
+def in_celsius(value: float) -> float:
+    if COLDEST_C <= value - ZERO_C_IN_K <= HOTTEST_C:
+        raise ValueError(f"{value:g} looks like kelvin; give it in Celsius, as {value - ZERO_C_IN_K:.5g}")
+    if not COLDEST_C <= value <= HOTTEST_C:
+        raise ValueError(f"a temperature must be from {COLDEST_C:g} to {HOTTEST_C:g} C")
+    return value
+
+
 Name = Annotated[str, AfterValidator(_printable)]
+Celsius = Annotated[float, AfterValidator(in_celsius)]
+TemperatureUnit = Literal["C", "K", "F"]
 
 
 class Table(BaseModel):
@@ -73,6 +83,9 @@ class LogOptions(Table):
     current_unit: Literal["mA", "A"] | None = None
     voltage_unit: Literal["mV", "V"] | None = None
     positive: Literal["charge", "discharge"] | None = None
+    temperature_column: Any = None
+    temperature_unit: TemperatureUnit | None = None
+    temperature_c: Celsius | None = Field(default=None, strict=False)  # `--for` gives it as text
     where: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     timezone: str | None = None
@@ -127,6 +140,15 @@ class CellGroup(Table):
     current_deadband_a: NonNegative = 0.0
     voltage_step_v: float = Field(default=0.0, ge=0, le=0.5)
     self_discharge_per_month: Fraction = 0.0
+    activation_energy_kj_mol: float = Field(default=0.0, ge=0, le=150)
+    reference_c: Celsius = ROOM_C
+    cold_capacity: Fraction = 0.0
+    fitted_range_c: list[Celsius] | None = Field(default=None, min_length=2, max_length=2)
+    thermal_resistance_k_w: Positive | None = None
+    thermal_time_constant_s: Positive | None = None
+    temperature_min_c: Celsius | None = None
+    temperature_max_c: Celsius | None = None
+    charge_min_c: Celsius | None = None
     initial: GroupInitial = GroupInitial()
     noise: GroupNoise = GroupNoise()
 
@@ -138,6 +160,15 @@ class CellGroup(Table):
     @property
     def has_voltage_limits(self) -> bool:
         return self.voltage_min_v is not None or self.voltage_max_v is not None
+
+    @property
+    def has_temperature_limits(self) -> bool:
+        return (self.temperature_min_c, self.temperature_max_c, self.charge_min_c) != (None, None, None)
+
+    @property
+    def needs_temperature(self) -> bool:
+        """Whether its policy has any use for a reading."""
+        return self.activation_energy_kj_mol > 0 or self.has_temperature_limits
 
     @property
     def resting_voltage_limits(self) -> tuple[float, float]:
@@ -168,6 +199,20 @@ class CellGroup(Table):
             raise ValueError(f"soc_min ({self.soc_min}) must be below soc_max ({self.soc_max})")
         if self.resting_voltage_limits[0] >= self.resting_voltage_limits[1]:
             raise ValueError("voltage_min_v must be below voltage_max_v, by more than twice hysteresis_v")
+        return self
+
+    @model_validator(mode="after")
+    def _check_temperatures(self) -> Self:
+        if (self.thermal_resistance_k_w is None) != (self.thermal_time_constant_s is None):
+            raise ValueError("a thermal model needs both thermal_resistance_k_w and thermal_time_constant_s")
+        for key in ("temperature_min_c", "charge_min_c"):
+            if (
+                None not in (getattr(self, key), self.temperature_max_c)
+                and getattr(self, key) >= self.temperature_max_c
+            ):
+                raise ValueError(f"{key} must be below temperature_max_c")
+        if self.fitted_range_c and self.fitted_range_c[0] > self.fitted_range_c[1]:
+            raise ValueError("write fitted_range_c as [coldest, warmest]")
         return self
 
 
@@ -328,6 +373,21 @@ class Series(FileReference):
         return value.isoformat() if hasattr(value, "isoformat") else value
 
 
+class AmbientFile(Series):
+    unit: TemperatureUnit | None = None
+    max_gap_hours: NonNegative = 6.0
+
+    @model_validator(mode="after")
+    def _check_one_series(self) -> Self:
+        if self.subtract is not None or self.readings == "register" or isinstance(self.column, list):
+            raise ValueError("temperatures do not add up; give one column, with no subtract and no register")
+        return self
+
+
+Ambient = Annotated[
+    Annotated[Celsius, Tag("number")] | Annotated[AmbientFile, Tag("file")],
+    Discriminator(lambda value: "file" if isinstance(value, dict | AmbientFile) else "number"),
+]
 PowerUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
 
 
@@ -388,6 +448,7 @@ class Settings(Table):
     cost: Cost = Cost()
     reference: Reference = Sine()
     faults: list[Fault] = Field(default=[], max_length=MAX_FAULTS)
+    ambient_c: Ambient | None = None
     ukf: Ukf = Ukf()
     mhe: Mhe = Mhe()
     arms: dict[Name, Arm] = Field(
@@ -420,7 +481,15 @@ class Settings(Table):
     @property
     def supervised(self) -> bool:
         """Whether the pack has derating and protection. The paper's has neither."""
-        return self.commanded or any(group.series > 1 or group.has_voltage_limits for group in self.cells)
+        return self.commanded or any(
+            group.series > 1 or group.has_voltage_limits or group.has_temperature_limits for group in self.cells
+        )
+
+    @property
+    def has_temperature(self) -> bool:
+        return self.ambient_c is not None or any(
+            group.needs_temperature or group.thermal_resistance_k_w for group in self.cells
+        )
 
     @property
     def initial_energy(self) -> float:
@@ -444,4 +513,4 @@ class Settings(Table):
 
     def traced_values(self, arm: Arm) -> int:
         """In one step of one of an arm's traces."""
-        return self.cell_count * (3 + 2 * len(self.estimators_of(arm)))
+        return self.cell_count * (3 + self.has_temperature + 2 * len(self.estimators_of(arm)))

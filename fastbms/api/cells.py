@@ -13,7 +13,7 @@ from fastbms.errors import InputError
 from fastbms.settings import LogOptions, OcvOptions
 from fastbms.tables.log import Log, read_log
 from fastbms.tables.several_logs import read_each
-from fastbms.tables.table import option_names
+from fastbms.tables.table import option_names, with_option_names
 
 if TYPE_CHECKING:
     from fastbms.identify.cell_fit import CellFit
@@ -28,11 +28,14 @@ def load_log(file: File, options: Mapping[str, Any], spell_option: Callable[[str
         checked = LogOptions(**options)
     except ValidationError as error:
         problem = error.errors()[0]
-        raise InputError(
-            f"{problem['loc'][0]}: {problem['msg']}; a log's options are {', '.join(LogOptions.model_fields)}"
-        ) from None
+        name, reason = str(problem["loc"][0]), problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "value_error":
+            raise InputError(f"{spell_option(name)}: {reason}") from None
+        raise InputError(f"{name}: {reason}; a log's options are {', '.join(LogOptions.model_fields)}") from None
     with option_names(LogOptions.model_fields, spell_option):
-        return read_log(Path(file), checked)
+        log = read_log(Path(file), checked)
+    log.notes[:] = [with_option_names(note, LogOptions.model_fields, spell_option) for note in log.notes]
+    return log
 
 
 def _listed(files: Files) -> list[File]:

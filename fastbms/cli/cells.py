@@ -22,11 +22,13 @@ _plot = click.option("--plot", type=Path, metavar="FILE.png", help="The figure. 
 _log_options = options(
     *(
         click.option(f"--{what}-column", help="Its header, a part of it, or its number from 1.")
-        for what in ("time", "current", "voltage")
+        for what in ("time", "current", "voltage", "temperature")
     ),
     click.option("--time-unit", type=click.Choice(["ms", "s", "min", "h"])),
     click.option("--current-unit", type=click.Choice(["mA", "A"])),
     click.option("--voltage-unit", type=click.Choice(["mV", "V"])),
+    click.option("--temperature-unit", type=click.Choice(["C", "K", "F"], case_sensitive=False)),
+    click.option("--temperature-c", type=float, help="The cell's temperature, in place of a column."),
     click.option("--positive", type=click.Choice(["charge", "discharge"]), help="What a positive current does."),
     click.option("--where", metavar="COLUMN=VALUE", help="Use only these rows, of a file with several tests."),
     click.option("--date-order", type=click.Choice(["day-first", "month-first"])),
@@ -65,6 +67,15 @@ def show_log(file: Path, as_json: bool, **reading: Any) -> None:
         "The current runs from {current_min_a:.5g} to {current_max_a:.5g} A, with positive charging, "
         "and the voltage from {voltage_min_v:.5g} to {voltage_max_v:.5g} V.".format(**facts)
     )
+    if log.temperature_c is not None:
+        click.echo("The temperature runs from {temperature_min_c:.4g} to {temperature_max_c:.4g} C.".format(**facts))
+
+
+def _temperatures(facts: dict[str, Any]) -> tuple[str, ...]:
+    if "temperature_min_c" not in facts:
+        return ()
+    missed = f"{facts['temperature_rmse_k']:.2f}" if "temperature_rmse_k" in facts else ""
+    return "{temperature_min_c:.1f} to {temperature_max_c:.1f}".format(**facts), missed
 
 
 @command()
@@ -112,12 +123,15 @@ def fit(
         more |= {"signs": found.signs}
         click.echo(json.dumps(errors | {"cell": values} | more, indent=2))
     else:
-        rows = [("log", "use", "RMSE (mV)", "largest (mV)", "SOC")] + [
+        rows: list[tuple[str, ...]] = [("log", "use", "RMSE (mV)", "largest (mV)", "SOC")] + [
             (each["file"], use, f"{1e3 * each['voltage_rmse_v']:.1f}", f"{1e3 * each['voltage_max_error_v']:.0f}",
              f"{each['soc_min']:.2f} to {each['soc_max']:.2f}")
             for use, facts in errors.items()
             for each in facts
         ]  # fmt: skip
+        if any(map(_temperatures, logs_read := [*errors["fit"], *errors["test"]])):
+            columns = [("temperature (C)", "its RMSE (K)"), *(_temperatures(each) or ("", "") for each in logs_read)]
+            rows = [(*row, *added) for row, added in zip(rows, columns, strict=True)]
         lines = [*aligned([(key, f"{value:.5g}") for key, value in values.items()]), f"The curve is {found.curve}.", ""]
         lines += [
             *aligned(rows),

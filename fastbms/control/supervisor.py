@@ -11,6 +11,7 @@ from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, copy, fill
 from fastbms.compiled.maths import larger, smaller
 from fastbms.control.shaving import Shaver
+from fastbms.control.thermal_limits import ThermalLimits
 from fastbms.duty.forecast import Forecast
 from fastbms.settings import PeakShaving
 from fastbms.signals import Request
@@ -41,6 +42,20 @@ def _three_cells(
 
 
 @kernel
+def _three_factors(first: Integers, of_cell: Floats, of_row: Floats) -> None:
+    """On the resistance. The string's coldest cell sets its limits."""
+    for s in range(first.size - 1):
+        largest, average = of_row[3 * s + _EMPTIEST], of_row[3 * s + _MEAN]
+        fill(largest, 0.0)
+        fill(average, 0.0)
+        for cell in range(first[s], first[s + 1]):
+            for lane in range(average.size):
+                largest[lane] = larger(of_cell[cell, lane], largest[lane])
+            add_scaled(average, 1.0 / (first[s + 1] - first[s]), of_cell[cell])
+        copy(of_row[3 * s + _FULLEST], largest)
+
+
+@kernel
 def _bleed(first: Integers, amperes: Floats, gain: Floats, mean: Floats, soc: Floats, bleed: Floats) -> None:
     """A cell bleeds for a whole step if it would still lead its string's emptiest by BLEED_LEAD after it."""
     for s in range(first.size - 1):
@@ -50,7 +65,8 @@ def _bleed(first: Integers, amperes: Floats, gain: Floats, mean: Floats, soc: Fl
                 bleed[cell, lane] = amperes[cell] if mean[cell, lane] - soc[3 * s + _EMPTIEST, lane] > lead else 0.0
 
 
-_call_three_cells, _call_bleed = fixed_types(_three_cells), fixed_types(_bleed)
+_call_three_cells, _call_three_factors = fixed_types(_three_cells), fixed_types(_three_factors)
+_call_bleed = fixed_types(_bleed)
 
 
 class Supervisor:
@@ -65,9 +81,14 @@ class Supervisor:
         self._amperes = pack.values("bleed_a")
         self._bleed = np.zeros((pack.size, trials)) if self._amperes.any() else None
         self._current, self._work = np.zeros((count, trials)), np.zeros(trials)
+        self._read_c: Floats | None = None
         self._commanded, self._shaver = commands is not None, None
         if isinstance(pack.settings.reference, PeakShaving) and commands is not None:
             self._shaver = Shaver(pack, pack.settings.reference, commands)
+
+    def derate_by(self, read_c: Floats, limits: ThermalLimits | None) -> None:
+        """From now on, allow for the temperatures in this array [cells, trials]."""
+        self._read_c, self._thermal_limits = read_c, limits
 
     def request(self, forecast: Forecast, mean: Floats, preferred: Floats) -> Request:
         """`preferred` [strings, trials] is the controller's choice."""
@@ -75,7 +96,11 @@ class Supervisor:
         _call_three_cells(
             pack.first_cell, pack.curves, mean, self._circuit.rc, self._circuit.hysteresis, rows, self._work
         )
+        if self._read_c is not None:
+            _call_three_factors(pack.first_cell, self._circuit.state.resistance_factor, rows.resistance_factor)
         terminals.survey(rows)
+        if self._read_c is not None and self._thermal_limits:
+            self._thermal_limits.derate(self._read_c, self._circuit.state.resistance_factor, offer)
         if self._bleed is not None:
             _call_bleed(pack.first_cell, self._amperes, pack.cells.gain, mean, rows.soc, self._bleed)
         if not self._commanded:

@@ -51,10 +51,13 @@ class Loop:
         pack, settings, trials = prepared.true_pack, prepared.scenario.settings, stop - start
         self.clock, self._timed = clock, not isinstance(clock, Untimed)
         noise = Noise(settings.seed, start, trials, pack.size, clock if self._timed else None)
-        self.block = block = Block(pack, prepared.scenario.duty, trials, noise, span_steps(settings, prepared.name))
+        span, scenario = span_steps(settings, prepared.name), prepared.scenario
+        self.block = block = Block(pack, scenario.duty, trials, noise, span, scenario.ambient_c)
         duty, plant, sensors = (_started(kinds, prepared, block) for kinds in (DUTY, prepared.plant, SENSORS))
         self.policy = Policy(prepared, prepared.forecast(block.start, block.command), start, clock)
         block.beliefs = self.policy.beliefs
+        if self.policy.temperatures and block.readings.temperature is not None:
+            self.policy.temperatures.read(block.readings.temperature)
         for belief in block.beliefs.values():
             if isinstance(belief, Truth):
                 belief.watch(block.soc)

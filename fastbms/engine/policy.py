@@ -17,6 +17,7 @@ from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
 from fastbms.duty.forecast import Forecast
 from fastbms.engine.current_faults import CurrentFaults
+from fastbms.engine.temperatures import Temperatures
 from fastbms.engine.voltage_faults import VoltageFaults
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
@@ -117,8 +118,13 @@ class Policy:
         self._at_rest = np.zeros((1, trials))
 
         self._has_circuit = has_circuit(pack)
+        needed = any(group.needs_temperature for group in pack.settings.cells)
+        self.temperatures = known = Temperatures(pack, self._circuit, trials) if needed else None
+        self._warm_only = {name for name, belief in self.beliefs.items() if known and not belief.follow(known.cold)}
         supervised, commands = pack.settings.supervised, forecast.expected.command
         self._supervisor = Supervisor(pack, self._circuit, commands, trials) if supervised else None
+        if self._supervisor and known:
+            self._supervisor.derate_by(known.believed, known.limits)
         self.rejected = np.zeros(trials, np.int64)  # readings that were not believed
         self._voltage_faults = VoltageFaults(pack, trials) if pack.settings.has_faults("voltage") else None
         self._current_faults = CurrentFaults(pack, trials) if pack.settings.has_faults("current") and not live else None
@@ -174,15 +180,21 @@ class Policy:
     def _take_in(self, readings: Readings) -> None:
         """The estimators get the believed readings, less the nominal overpotential."""
         current = self._current_faults.believed(self._asked, readings) if self._current_faults else readings.current
+        known = self.temperatures
+        if known and readings.temperature is not None:
+            known.read(readings.temperature)
         if self._has_circuit:
             self._circuit.advance(current, self._overpotential)
+        if known and known.limits:
+            known.limits.observe(current, self._overpotential)
         call_screen(self._prepared.believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
         current = self._prepared.assumed_pack.stored_current(current)
         if self._voltage_faults:
             self._voltage_faults.check(current, readings.voltage, self._overpotential, self.believed_ocv)
+        warm_ocv = known.as_if_warm(self.believed_ocv) if known and self._warm_only else self.believed_ocv
         self._clock.lap("readings")
         for name, belief in self.beliefs.items():
-            belief.observe(readings, current, self.believed_ocv)
+            belief.observe(readings, current, warm_ocv if name in self._warm_only else self.believed_ocv)
             self._clock.lap(name)
 
     @property
@@ -196,6 +208,7 @@ class Policy:
         counts = {"readings_rejected": int(self.rejected.sum())}
         for check in (self._voltage_faults, self._current_faults):
             counts |= check.counts() if check else {}
+        counts |= {"temperatures_missed": int(self.temperatures.missed.sum())} if self.temperatures else {}
         for source in filter(None, dict.fromkeys((self.controller, *self.planners, *self.beliefs.values()))):
             for name, events in source.events.items():
                 counts[name] = counts.get(name, 0) + int(events.sum())

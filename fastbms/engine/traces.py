@@ -12,6 +12,7 @@ class Traces:
 
     def __init__(self, block: Block, trials: int) -> None:
         self._block, self._trials = block, trials
+        self._has_temperature = block.settings.has_temperature
         self._arrays: Arrays = {}
 
     def _store(self, name: str, step: int, values: Floats) -> None:
@@ -21,6 +22,8 @@ class Traces:
 
     def before_move(self, step: int) -> None:
         self._store("trace/soc", step, self._block.soc)
+        if self._has_temperature:
+            self._store("trace/temperature", step, self._block.temperature)
         for name, belief in self._block.beliefs.items():
             self._store(f"trace/{name}/mean", step, belief.mean)
             self._store(f"trace/{name}/variance", step, belief.variance)

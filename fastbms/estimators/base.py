@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
+from fastbms.battery.cold import Cold
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import aligned
@@ -54,6 +55,10 @@ class BatchEstimator:
     def runs(self, kernel: Callable[..., None], *state: Any) -> None:
         """Name the kernel that updates it, as kernel(cells, curves, current, voltage, *state)."""
         self.kernel, self.state, self._call = kernel, state, _with_fixed_types(kernel, type(self).__qualname__)
+
+    def follow(self, cold: Cold) -> bool:
+        """Whether it will model the cold from these arrays. If not, it is given the readings of a warm cell."""
+        return False
 
     def expect_any_step(self) -> None:
         """From now on, use a `kernel` that holds for steps of every length."""

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from fastbms.arrays import Floats
+from fastbms.battery.cold import Cold, mild, place_of
 from fastbms.battery.curve_set import CurveSet
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.battery.sensor_errors import bias_variance
@@ -88,21 +89,22 @@ def _move(state: Floats, size: int, lane: int, gain: float, current: Vector, noi
 
 @inline
 def _correct(
-    state: Floats, size: int, lane: int, work: _Work, line: tuple[Vector, Vector, float], reading: Vector, noise: Vector
+    state: Floats, size: int, lane: int, work: _Work, line: tuple[Vector, ...], reading: Vector, noise: Vector
 ) -> tuple[Vector, Vector]:
-    """With `line` as (ocv, slope, ohms), H is (slope, 1, 1, -ohms, 0, row). Gives the innovation and its variance."""
-    (ocv, slope, ohms), cross = line, work.cross
+    """`line` is (ocv, slope, g, ohms), and H (slope, g, g, -ohms, 0, row). Gives the innovation and its variance."""
+    (ocv, slope, scale, ohms), cross = line, work.cross
     for i in range(size):
-        level = load(state, (at(size, i, ERROR), lane)) + load(state, (at(size, i, OFFSET), lane))
+        level = scale * (load(state, (at(size, i, ERROR), lane)) + load(state, (at(size, i, OFFSET), lane)))
         level = fma(-ohms, load(state, (at(size, i, BIAS), lane)), level)
         for j in range(AUGMENTED_STATES, size):
             level = fma(load(work.row, (j, 0)), load(state, (at(size, i, j), lane)), level)
         store(cross, (i, 0), fma(slope, load(state, (at(size, i, PLACE), lane)), level))
-    spread = fma(slope, load(cross, (PLACE, 0)), load(cross, (ERROR, 0)) + noise)
-    spread = fma(-ohms, load(cross, (BIAS, 0)), spread + load(cross, (OFFSET, 0)))
+    spread = fma(slope, load(cross, (PLACE, 0)), fma(scale, load(cross, (ERROR, 0)), noise))
+    spread = fma(-ohms, load(cross, (BIAS, 0)), fma(scale, load(cross, (OFFSET, 0)), spread))
     for j in range(AUGMENTED_STATES, size):
         spread = fma(load(work.row, (j, 0)), load(cross, (j, 0)), spread)
-    expected = fma(-ohms, load(state, (BIAS, lane)), ocv + load(state, (ERROR, lane)) + load(state, (OFFSET, lane)))
+    expected = fma(scale, load(state, (OFFSET, lane)), fma(scale, load(state, (ERROR, lane)), ocv))
+    expected = fma(-ohms, load(state, (BIAS, lane)), expected)
     innovation = where(reading == reading, reading - expected, 0.0)
     inverse = where(reading == reading, 1.0 / spread, 0.0)
     for i in range(size):
@@ -127,7 +129,7 @@ def _search(state: Floats, size: int, lane: int, cell: int, unknowns: Unknowns, 
 @kernel
 def _update(
     cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats,
-    unknowns: Unknowns, states: Floats, histories: Floats, work: _Work, learning: Learning | None,
+    unknowns: Unknowns, states: Floats, histories: Floats, work: _Work, learning: Learning | None, cold: Cold,
 ) -> None:  # fmt: skip
     """Predict, linearise over the belief and correct, for a vector of trials at a time."""
     size = AUGMENTED_STATES if learning is None else ADAPTIVE_STATES
@@ -143,49 +145,56 @@ def _update(
             relax(state, size, lane, OFFSET, offset_kept, unknowns.offset_variance[cell])
             relax(state, size, lane, BIAS, bias_kept, unknowns.bias_variance[cell])
             if learning is None:
-                sample(curves, cell, load(state, (PLACE, lane)), math.sqrt(load(state, (own, lane))), work.volts, lane)
+                stretch, sigma = read(cold.stretch[cell], lane), math.sqrt(load(state, (own, lane)))
+                centre = place_of(load(state, (PLACE, lane)), stretch)
+                sample(curves, cell, centre, fma(stretch, sigma, sigma), work.volts, lane)
             else:
                 predict_cell(learning, cell, state, lane, gain * (amperes - load(state, (BIAS, lane))), hours)
 
         series, parallel = unknowns.resistance[cell], unknowns.rc_resistance[cell]
         rc_kept, averaged = exp(-hours / unknowns.rc_hours[cell]), 1.0 - exp(-hours / _MISFIT_MEMORY_HOURS)
-        lasting = unknowns.error_variance[cell] + unknowns.offset_variance[cell] + cells.voltage_variance[cell]
-        lasting += (series + parallel) ** 2 * unknowns.bias_variance[cell]
+        errors = unknowns.error_variance[cell] + unknowns.offset_variance[cell]
+        by_bias = (series + parallel) ** 2 * unknowns.bias_variance[cell]
         by_load = unknowns.resistance_variance[cell] * larger(_LOAD_HOURS / hours, 1.0)
         for lane in range(0, trials, WIDTH):
             amperes, reading = read(current[cell], lane), read(voltage[cell], lane)
-            rc = fma(rc_kept, load(history, (_RC, lane)), (1.0 - rc_kept) * parallel * amperes)
+            factor, root = read(cold.factor[cell], lane), read(cold.root[cell], lane)
+            lasting, loaded = fma(factor, errors, cells.voltage_variance[cell]) + by_bias, factor * amperes
+            rc = fma(rc_kept, load(history, (_RC, lane)), (1.0 - rc_kept) * parallel * loaded)
             store(history, (_RC, lane), rc)
-            overpotential, misfit = fma(series, amperes, rc), load(history, (_MISFIT, lane))
+            overpotential, misfit = fma(series, loaded, rc), load(history, (_MISFIT, lane))
             if learning is None:
-                sigma, unlearnt = math.sqrt(load(state, (own, lane))), splat(lasting)
+                sigma, unlearnt = math.sqrt(load(state, (own, lane))), lasting
                 ocv, rise, missed = regression(work.volts, lane)
                 slope = rise / sigma
             else:
-                lagged = overpotential * (1.0 / (series + parallel)) if series + parallel > 0.0 else amperes
+                lagged = overpotential * (1.0 / (series + parallel)) if series + parallel > 0.0 else loaded
                 learnt, unlearnt = learnt_overpotential(learning, cell, state, lane, lagged, work.row)
                 reading, unlearnt = reading - learnt, unlearnt + lasting
                 implied = (reading, unlearnt + clip(misfit, 0.0, _KNEE_MISFIT), gain * amperes)
                 ocv, slope, rise, missed = linearise_electrodes(
-                    learning, cell, state, lane, implied, work.volts, work.row
+                    learning, cell, state, lane, implied, read(cold.stretch[cell], lane), work.volts, work.row
                 )
                 sigma = math.sqrt(load(state, (own, lane)))
             repeats = clip(sigma / (abs(gain * amperes) + math.sqrt(process)), 1.0, _MOST_REPEATS)
             noise = fma(repeats, missed, fma(by_load * overpotential, overpotential, cells.voltage_variance[cell]))
             noise = fma(larger(misfit, 0.0), _MISFIT_HOURS / hours, noise)
             if learning is not None:  # one wild reading must not be learnt as the cell
-                miss = reading - ocv - load(state, (ERROR, lane)) - load(state, (OFFSET, lane))
+                miss = reading - ocv - root * load(state, (ERROR, lane)) - root * load(state, (OFFSET, lane))
                 noise += where(
                     reading == reading,
                     larger(miss * miss / _OUTLIER_SIGMAS**2 - fma(rise, rise, noise + unlearnt), 0.0),
                     0.0,
                 )
-            innovation, spread = _correct(state, size, lane, work, (ocv, slope, series + parallel), reading, noise)
+            line = (ocv, slope, root, factor * (series + parallel))
+            innovation, spread = _correct(state, size, lane, work, line, reading, noise)
             store(state, (PLACE, lane), clip(load(state, (PLACE, lane)), 0.0, 1.0 if learning is None else math.inf))
 
             expected = spread - noise + missed + 2.0 * cells.voltage_variance[cell]
             # While the SOC is the main doubt, a guess that is a few sigma off is no misfit.
-            doubt = larger(rise * rise - unknowns.error_variance[cell] - unknowns.offset_variance[cell], 0.0)
+            doubt = larger(
+                rise * rise - factor * unknowns.error_variance[cell] - factor * unknowns.offset_variance[cell], 0.0
+            )
             excess = fma(innovation, innovation, -_MISFIT_RATIO * expected - 15.0 * doubt)
             store(history, (_MISFIT, lane), fma(averaged, excess - misfit, misfit))
             explained = fma(rise, rise, missed + unlearnt)
@@ -237,4 +246,9 @@ class ErrorStates(BatchEstimator):
         for index, values in enumerate(variances):
             self.covariances[:, index, index] = values[:, None]
         work = _Work(aligned(size, WIDTH), aligned(size, WIDTH), aligned(len(NODES), lanes))
-        self.runs(_update, self.mean, self.variance, unknowns, states, aligned(pack.size, 2, lanes), work, learning)
+        histories, cold = aligned(pack.size, 2, lanes), mild(pack.size, trials)
+        self.runs(_update, self.mean, self.variance, unknowns, states, histories, work, learning, cold)
+
+    def follow(self, cold: Cold) -> bool:
+        self.state = (*self.state[:-1], cold)
+        return True

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastbms.arrays import Floats, Integers
+from fastbms.battery.cold import place_of, soc_at
 from fastbms.battery.curve_set import CurveSet
 from fastbms.compiled.jit import inline
 from fastbms.compiled.lanes import tally, write
@@ -111,7 +112,13 @@ def _widen(state: Floats, lane: int, index: int, variance: Vector) -> None:
 
 @inline
 def _cathode_region(
-    learning: Learning, cell: int, state: Floats, lane: int, read: Reading, anode: tuple[Vector, Vector]
+    learning: Learning,
+    cell: int,
+    state: Floats,
+    lane: int,
+    read: Reading,
+    stretch: Vector,
+    anode: tuple[Vector, Vector],
 ) -> tuple[Vector, Vector]:
     """The centre and the sigma over which to linearise the cathode, given the anode's voltage and its variance.
 
@@ -124,8 +131,8 @@ def _cathode_region(
     if not anywhere(on_knee):
         return top, math.sqrt(_top_variance(state, lane))
     reach = 2.0 * math.sqrt(anode[1] + variance)
-    low = _cathode_place(learning, cell, ocv - anode[0] - reach, 0.0)
-    high = _cathode_place(learning, cell, ocv - anode[0] + reach, 1.0)
+    low = soc_at(_cathode_place(learning, cell, ocv - anode[0] - reach, 0.0), stretch)
+    high = soc_at(_cathode_place(learning, cell, ocv - anode[0] + reach, 1.0), stretch)
     read_at, read_sigma = smaller(0.5 * (low + high), 1.0 - 2e-4), larger(0.25 * (high - low), 1e-4)
     unstored = where((high >= 1.0) & (move > 0.0), 0.25 * move * move, 0.0)  # a full cell stores nothing more
     astray = larger(
@@ -144,23 +151,28 @@ def _cathode_region(
 
 @inline
 def linearise_electrodes(
-    learning: Learning, cell: int, state: Floats, lane: int, read: Reading, volts: Floats, row: Floats
+    learning: Learning, cell: int, state: Floats, lane: int, read: Reading, stretch: Vector, volts: Floats, row: Floats
 ) -> tuple[Vector, Vector, Vector, Vector]:
-    """The expected OCV, its slope in z, its sigma along the lines, and what they miss. `row` gets its slope in s."""
-    place, sigma = load(state, (PLACE, lane)), math.sqrt(_entry(state, lane, PLACE, PLACE))
-    sample(learning.anodes, cell, place, sigma, volts, lane)
+    """The expected OCV, its slope in z, its sigma along the lines, and what they miss. `row` gets its slope in s.
+
+    The cold sets both electrodes back by `stretch` times the cathode's distance from full.
+    """
+    place, own = load(state, (PLACE, lane)), _entry(state, lane, PLACE, PLACE)
+    top, with_top = place + load(state, (LITHIUM, lane)), own + _entry(state, lane, PLACE, LITHIUM)
+    sigma = math.sqrt(larger(fma(stretch, fma(stretch, _top_variance(state, lane), 2.0 * with_top), own), 1e-24))
+    sample(learning.anodes, cell, fma(stretch, top - 1.0, place), sigma, volts, lane)
     anode, rise, anode_missed = regression(volts, lane)
     anode_slope = rise / sigma
-    centre, width = _cathode_region(learning, cell, state, lane, read, (anode, fma(rise, rise, anode_missed)))
-    sample(learning.cathodes, cell, centre, width, volts, lane)
+    centre, width = _cathode_region(learning, cell, state, lane, read, stretch, (anode, fma(rise, rise, anode_missed)))
+    sample(learning.cathodes, cell, place_of(centre, stretch), fma(stretch, width, width), volts, lane)
     cathode, rise, cathode_missed = regression(volts, lane)
-    slope = rise / width
+    expected = anode + fma(rise / width, top - centre, cathode)
+    slope = fma(stretch, anode_slope, rise / width)
     store(row, (LITHIUM, 0), slope)
     own, shared = _entry(state, lane, PLACE, PLACE), _entry(state, lane, PLACE, LITHIUM)
     spread = fma(
         slope * slope, _top_variance(state, lane), anode_slope * fma(anode_slope, own, 2.0 * slope * (own + shared))
     )
-    expected = anode + fma(slope, place + load(state, (LITHIUM, lane)) - centre, cathode)
     return expected, anode_slope + slope, math.sqrt(larger(spread, 0.0)), anode_missed + cathode_missed
 
 

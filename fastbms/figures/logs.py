@@ -21,10 +21,14 @@ def _time(seconds: Floats) -> tuple[Floats, str]:
 
 
 def fit_figure(fit: CellFit) -> Figure:
-    """A row for each log: the voltage against time, and what the model misses against SOC."""
+    """A row for each log: the voltage against time, and what the model misses against SOC.
+
+    With a thermal model, the temperature too.
+    """
     logs = [("fitted", each) for each in fit.fitted] + [("held out", each) for each in fit.tested]
-    figure, axes = panels(len(logs), 2, 2.1, width_ratios=(3, 2))
-    for (role, log), (voltage, error) in zip(logs, axes, strict=True):
+    columns = 2 + any(log.modelled_c is not None for _, log in logs)
+    figure, axes = panels(len(logs), columns, 2.1, width_ratios=(3, 2, 2)[:columns])
+    for (role, log), (voltage, error, *heat) in zip(logs, axes, strict=True):
         (time, label), every = _time(log.time_s), -(-log.soc.size // 20_000)
         draw_line(voltage, time, log.measured_v, **_MEASURED)
         draw_line(voltage, time, log.modelled_v, **_MODELLED)
@@ -33,6 +37,11 @@ def fit_figure(fit: CellFit) -> Figure:
         error.plot(100 * log.soc[::every], 1e3 * (log.measured_v - log.modelled_v)[::every], **_MODELLED)
         error.axhline(0, color="k", linewidth=0.6)
         error.set(xlabel="SOC (%)", ylabel="measured - modelled (mV)", xlim=(0, 100))
+        for panel in heat:
+            for degrees, look in ((log.measured_c, _MEASURED), (log.modelled_c, _MODELLED)):
+                if degrees is not None:
+                    draw_line(panel, time, degrees, **look)
+            panel.set(xlabel=label, ylabel="temperature (C)")
     legend(figure, {"measured": Line2D([], [], color="0.6"), "modelled": Line2D([], [], color="#0072B2")})
     return figure
 

@@ -16,6 +16,11 @@ _COMMENTS = {
     "voltage_error_hours": "how long that error lasts",
     "voltage_offset_spread_v": "an allowance for other duties; not measured",
     "resistance_spread": "how far the resistance strayed from the fitted value, as a share",
+    "reference_c": "the resistances are those at this temperature, and above it",
+    "activation_energy_kj_mol": "how they grow in the cold",
+    "cold_capacity": "how the cold puts charge out of reach",
+    "thermal_resistance_k_w": "as the cell was cooled in its test; a pack may differ",
+    "fitted_range_c": "the temperatures of the fitted logs",
 }
 
 
@@ -37,7 +42,7 @@ def cell_toml(fit: CellFit) -> str:
             lines += _comment(f"{verb} {facts['file']}: {1e3 * facts['voltage_rmse_v']:.1f} mV RMSE.")
     lines += [line for warning in fit.warnings for line in _comment(f"Warning: {warning}.")]
     for key, value in fit.keys.items():
-        if isinstance(value, float):
+        if isinstance(value, float | list):
             lines.append(f"{f'{key} = {value!r}':38}# {_COMMENTS[key]}" if key in _COMMENTS else f"{key} = {value!r}")
     lines += [
         f"noise = {{ voltage_variance = {fit.keys['noise']['voltage_variance']!r} }}  # the white part, in V squared",

@@ -16,6 +16,8 @@ from fastbms.errors import InputError
 from fastbms.identify.circuit_fit import Fit, Fitter, Model, Record, overpotential
 from fastbms.identify.model_error import LFP_HYSTERESIS_V, UNSEEN_HYSTERESIS_V, model_error
 from fastbms.identify.slow_test import Branch, SlowTest, raised
+from fastbms.identify.temperature_fit import Voltages
+from fastbms.identify.temperatures import Temperatures
 from fastbms.tables.log import Log
 from fastbms.threads import one_thread
 
@@ -42,6 +44,8 @@ class Comparison(NamedTuple):
     soc: Floats
     measured_v: Floats  # NaN where a reading is missing or was not believed
     modelled_v: Floats
+    measured_c: Floats | None = None
+    modelled_c: Floats | None = None  # in air as warm as the cell began
 
     def facts(self) -> dict[str, Any]:
         error = self.measured_v - self.modelled_v
@@ -51,7 +55,15 @@ class Comparison(NamedTuple):
             "voltage_max_error_v": float(np.nanmax(np.abs(error))),
             "soc_min": float(self.soc.min()),
             "soc_max": float(self.soc.max()),
-        }
+        } | self._temperature_facts()
+
+    def _temperature_facts(self) -> dict[str, float]:
+        if (measured := self.measured_c) is None:
+            return {}
+        facts = {"temperature_min_c": float(measured.min()), "temperature_max_c": float(measured.max())}
+        if self.modelled_c is not None:
+            facts["temperature_rmse_k"] = float(np.sqrt(np.mean((measured - self.modelled_c) ** 2)))
+        return facts
 
 
 class CellFit(NamedTuple):
@@ -83,7 +95,7 @@ def _record(log: Log, start: float, slow: SlowTest, warnings: list[str]) -> Reco
             f"{log.path}: fewer than {_FEWEST_ROWS} of its readings lie near the curve, "
             f"which runs from {curve[0]:.3g} to {curve[-1]:.3g} V"
         )
-    return Record(log.elapsed_s, log.current_a, voltage, soc)
+    return Record(log.elapsed_s, log.current_a, voltage, soc, log.temperature_c)
 
 
 def _keys(model: Model) -> dict[str, str]:
@@ -183,15 +195,15 @@ def _choose(fitter: Fitter, records: Sequence[Record], slow: SlowTest) -> _Choic
     return _from_discharge(fitter, single) if branch.hysteresis and not charges else _Choice(single, single, [])
 
 
-def _cell(choice: _Choice, fitter: Fitter, logs: Sequence[Log], records: Sequence[Record], slow: SlowTest) -> CellFit:
-    """`logs` and `records` hold those fitted, and then the tests."""
-    fit, fitted = choice.written, records[: (count := len(fitter.rows))]
-    model, drops = fit.model, [overpotential(record, fit.model) for record in records]
+def _cell(choice: _Choice, fitter: Fitter, fitted: Sequence[Record], slow: SlowTest) -> tuple[CellFit, Voltages]:
+    """The warm cell, not yet compared with any log."""
+    fit = choice.written
+    model, drops = fit.model, [overpotential(record, fit.model) for record in fitted]
     ocv = model.ocv(_CURVE_POINTS, fitter.lowest_soc)
     step_s = (
         sum(record.elapsed_s.clip(0, 100 * np.median(record.elapsed_s)).sum() for record in fitted) / fit.held_out.size
     )
-    error, wander = (model_error(each.held_out, fitter.compared(drops[:count]), step_s) for each in (fit, choice.free))
+    error, wander = (model_error(each.held_out, fitter.compared(drops), step_s) for each in (fit, choice.free))
     # What the curve was kept from following adds to the error's size. It goes with the SOC, so it says nothing of time.
     error = wander._replace(voltage_error_v=error.voltage_error_v)
     keys = {"capacity_ah": slow.capacity_ah} | {key: getattr(model, name) for name, key in _keys(model).items()}
@@ -205,22 +217,30 @@ def _cell(choice: _Choice, fitter: Fitter, logs: Sequence[Log], records: Sequenc
         "noise": {"voltage_variance": float(f"{error.voltage_variance:.3g}")},
         "ocv": {"voltage": ocv.round(7).tolist()},
     }
-    compared = [
-        Comparison(log.path, log.time_s, record.soc, record.voltage, np.interp(record.soc, _CURVE_POINTS, ocv) + drop)
-        for log, record, drop in zip(logs, records, drops, strict=True)
-    ]
     held_out, doubts = (
         float(np.sqrt(np.mean(fit.held_out**2))),
         [*choice.warnings, *_doubts(choice.free, fitter, fitted)],
     )
-    return CellFit(table, _curve_text(model), held_out, compared[:count], compared[count:], doubts)
+
+    def voltages(record: Record) -> tuple[Floats, Floats]:
+        place = record.soc if record.place is None else record.place
+        return np.interp(place, _CURVE_POINTS, ocv), overpotential(record, model)
+
+    return CellFit(table, _curve_text(model), held_out, [], [], doubts), voltages
 
 
 def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float], slow: SlowTest) -> CellFit:
     """`starts` holds the true SOC at the start of each log, and then of each test."""
-    warnings = list(slow.warnings)
+    warnings, count = list(slow.warnings), len(logs)
     records = [_record(log, start, slow, warnings) for log, start in zip([*logs, *tests], starts, strict=True)]
     with one_thread():
-        fitter = Fitter(fitted := records[: len(logs)])
-        cell = _cell(_choose(fitter, fitted, slow), fitter, [*logs, *tests], records, slow)
-    return cell._replace(warnings=warnings + cell.warnings)
+        temperatures = Temperatures([log.path for log in logs], records[:count])
+        fitter = Fitter(warm := temperatures.warm)
+        cell, voltages = _cell(_choose(fitter, warm, slow), fitter, warm, slow)
+        keys = temperatures.fit(voltages)
+    compared = [
+        Comparison(log.path, log.time_s, record.soc, record.voltage, *temperatures.compare(voltages, record))
+        for log, record in zip([*logs, *tests], records, strict=True)
+    ]
+    warnings += cell.warnings + temperatures.warnings
+    return cell._replace(keys=cell.keys | keys, fitted=compared[:count], tested=compared[count:], warnings=warnings)

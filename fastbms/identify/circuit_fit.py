@@ -37,6 +37,8 @@ class Record(NamedTuple):
     current: Floats
     voltage: Floats
     soc: Floats
+    temperature_c: Floats | None = None
+    place: Floats | None = None  # where its curve is read, if not at the SOC
 
 
 class Model(NamedTuple):
@@ -111,6 +113,11 @@ def _lag(amounts: Floats, rate: float, targets: Floats, lagged: Floats) -> None:
         lagged[row] = value = targets[row] + (value - targets[row]) * kept
 
 
+def lagged(amounts: Floats, rate: float, targets: Floats) -> Floats:
+    _lag(amounts, float(rate), targets, found := np.empty(targets.size))
+    return found
+
+
 @kernel
 def _stop(moves: Floats, stopped: Floats) -> None:
     """From zero, add up the moves within -1 and 1."""
@@ -123,13 +130,13 @@ def lags(record: Record, model: Model) -> tuple[Floats, Floats]:
     """u and h."""
     rc, hysteresis = np.zeros((2, record.soc.size))
     if "rc" in model.parts:
-        _lag(record.elapsed_s, 1 / model.time_constant_s, record.current, rc)
+        rc = lagged(record.elapsed_s, 1 / model.time_constant_s, record.current)
     if "hysteresis" in model.parts:
         moves = np.diff(record.soc, prepend=record.soc[0])
         if model.net:
             _stop(model.hysteresis_rate * moves, hysteresis)
         else:
-            _lag(np.abs(moves), model.hysteresis_rate, np.sign(record.current), hysteresis)
+            hysteresis = lagged(np.abs(moves), model.hysteresis_rate, np.sign(record.current))
     return rc, hysteresis
 
 

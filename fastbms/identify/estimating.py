@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
+from fastbms.battery.cold import Cold, cold_law, cold_over, mild
 from fastbms.battery.electrodes import electrodes, has_plateau
 from fastbms.battery.pack import Pack
 from fastbms.engine.log_loop import Filtered, filter_log
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.learning import OVERPOTENTIAL
+from fastbms.scenario.cell_life import outside_fit
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.physical import usual_bias_a
 from fastbms.scenario.scenario import Scenario
@@ -85,17 +87,36 @@ def one_cell(
     return load_scenario(keys, {"cells.0.current_bias_spread_a": float(current_bias_a), "cells.0.current_bias_a": 0.0})
 
 
+def _cold(scenario: Scenario, log: Log) -> Cold:
+    if log.temperature_c is None or not scenario.settings.cells[0].activation_energy_kj_mol:
+        return mild(1, log.time_s.size)
+    return cold_over(cold_law(Pack.build(scenario.settings, scenario.curves)), log.temperature_c)
+
+
+def _check_temperature(scenario: Scenario, log: Log, notes: list[str]) -> None:
+    group = scenario.settings.cells[0]
+    if log.temperature_c is not None:
+        if problem := outside_fit(group, *np.quantile(log.temperature_c, [0.02, 0.98])):
+            notes.append(f"warning: the log {problem}. The SOC may be far off, and its sigma too small")
+    elif group.activation_energy_kj_mol:
+        notes.append(
+            f"warning: the log has no temperature, so the cell is taken to be at {group.reference_c:.3g} C. "
+            "If it was colder, give --temperature-c"
+        )
+
+
 def _started_on_knee(scenario: Scenario, log: Log, notes: list[str]) -> Scenario:
     """A log that opens on a knee of a flat curve gives its SOC away, but a Gaussian filter would only creep there."""
     group, curve, grid = scenario.settings.cells[0], scenario.curves[0], np.linspace(0, 1, 1025)
-    rest = (log.voltage_v - group.resistance_ohm * log.current_a)[:_OPENING_ROWS]
+    factor, root, stretch = (float(each[0, 0]) for each in _cold(scenario, log))
+    rest = (log.voltage_v - factor * group.resistance_ohm * log.current_a)[:_OPENING_ROWS]
     on_curve = (rest > curve(0.0) - _PAST_THE_CURVE_V) & (rest < curve(1.0) + _PAST_THE_CURVE_V)
     if not (has_plateau(curve) and on_curve.all() and (group.initial.variance or 0) > _KNEE_SIGMA**2):
         return scenario
-    doubt = group.hysteresis_v + group.rc_resistance_ohm * np.abs(log.current_a[:_FIRST_ROWS]).max()
-    doubt += 2 * np.hypot(group.voltage_error_v, group.voltage_offset_spread_v)
+    doubt = group.hysteresis_v + factor * group.rc_resistance_ohm * np.abs(log.current_a[:_FIRST_ROWS]).max()
+    doubt += 2 * root * np.hypot(group.voltage_error_v, group.voltage_offset_spread_v)
     low, high = np.interp([rest.min() - doubt, rest.max() + doubt], curve(grid), grid)
-    if high - low > 2 * _KNEE_SIGMA:
+    if high - low > 2 * _KNEE_SIGMA or (stretch and low < 0.5):  # a cold cell reads empty before it is
         return scenario
     soc = float(np.interp(np.median(rest), curve(grid), grid))
     notes.append(f"the log opens on a knee of the curve, so the first guess is taken from there: {soc:.1%}")
@@ -113,7 +134,7 @@ def _check_learnt(scenario: Scenario, learnt: Mapping[str, Floats], notes: list[
         )
 
 
-def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
+def _voltage_variances(pack: Pack, name: str, log: Log, factor: Floats) -> Floats:
     """An estimator that does not account for the voltage's lasting errors gets them as noise.
 
     A log may begin under load, with its RC voltage unknown. That doubt fades with the RC pair, and lasts for many rows.
@@ -122,9 +143,11 @@ def _voltage_variances(pack: Pack, name: str, log: Log) -> Floats:
     """
     group, variance = pack.settings.cells[0], pack.cells.voltage_variance[0]
     if "voltage_error" not in ESTIMATORS[name].accounts_for:
-        variance += group.voltage_error_v**2 + group.voltage_offset_spread_v**2
+        variance = variance + factor * (group.voltage_error_v**2 + group.voltage_offset_spread_v**2)
     lag, since = group.rc_time_constant_s, log.time_s - log.time_s[0]
-    unknown = group.rc_resistance_ohm**2 * np.mean(log.current_a[:_FIRST_ROWS][since[:_FIRST_ROWS] <= lag] ** 2)
+    unknown = (factor[0] * group.rc_resistance_ohm) ** 2 * np.mean(
+        log.current_a[:_FIRST_ROWS][since[:_FIRST_ROWS] <= lag] ** 2
+    )
     variances, early = np.full(since.size, variance), since < 20 * lag
     variances[early] += unknown * max(2 * lag / (3600 * pack.settings.step_hours), 1) * np.exp(-2 * since[early] / lag)
     if span := group.hysteresis_span:
@@ -144,7 +167,9 @@ def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> tupl
     pack = Pack.build(scenario.settings, scenario.curves)
     readings = Readings(log.current_a[None], log.voltage_v[None], np.maximum(log.elapsed_s / 3600, 1e-9))
     estimator = ESTIMATORS[name].build(pack, 1)
-    rows = filter_log(estimator, readings, _stored_current(scenario, log), _voltage_variances(pack, name, log))
+    cold = _cold(scenario, log)
+    variances = _voltage_variances(pack, name, log, cold.factor[0])
+    rows = filter_log(estimator, readings, _stored_current(scenario, log), variances, cold)
     notes += [
         f"warning: {event.replace('_', ' ')} on {count[0]:,} rows"
         for event, count in estimator.events.items()
@@ -162,13 +187,14 @@ def _score(rows: Filtered, truth: Floats) -> Score:
     )
 
 
-def _modelled(scenario: Scenario, rows: Filtered, learnt: Mapping[str, Floats]) -> Floats:
+def _modelled(scenario: Scenario, log: Log, rows: Filtered, learnt: Mapping[str, Floats]) -> Floats:
     """The voltage at the estimated SOC, on the cell as it has been learnt so far."""
     grid, curve = np.linspace(0, 1, 4097), scenario.curves[0]
+    soc = np.maximum(rows.mean + _cold(scenario, log).stretch[0] * (rows.mean - 1), 0)
     if "lithium_loss" not in learnt:
-        return np.interp(rows.mean, grid, curve(grid)) + rows.overpotential
+        return np.interp(soc, grid, curve(grid)) + rows.overpotential
     (anode, cathode), loss = electrodes(curve), learnt["lithium_loss"]
-    place = rows.mean * (1 - loss)
+    place = soc * (1 - loss)
     ocv = np.interp(place, grid, anode(grid)) + np.interp(place + loss, grid, cathode(grid))
     return ocv + rows.overpotential + rows.learnt[OVERPOTENTIAL, 0, 0]
 
@@ -189,7 +215,8 @@ def _check_fit(scenario: Scenario, log: Log, rows: Filtered, modelled: Floats, n
         )
     missed = np.median(np.abs(log.voltage_v - modelled)[np.isfinite(rows.believed_ocv)])
     white = Pack.build(scenario.settings, scenario.curves).cells.voltage_variance[0]
-    expected = np.sqrt(white + group.voltage_error_v**2 + group.voltage_offset_spread_v**2)
+    lasting = group.voltage_error_v**2 + group.voltage_offset_spread_v**2
+    expected = np.sqrt(white + lasting * np.median(_cold(scenario, log).factor))
     if missed > 3 * expected + 2 * group.resistance_spread * np.median(np.abs(rows.overpotential)):
         notes.append(
             f"warning: the model typically misses this log by {1e3 * missed:.0f} mV, where it expects "
@@ -206,7 +233,7 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     notes, group = list(log.notes), scenario.settings.cells[0]
     scenario = _started_on_knee(scenario, log, notes)
     (rows, learnt), truth, scores = _filtered(scenario, name, log, notes), None, {}
-    modelled = _modelled(scenario, rows, learnt)
+    modelled = _modelled(scenario, log, rows, learnt)
     if "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
         notes.append(f"{name} takes the cell's lasting voltage error for white noise, so its sigma is too small")
     if "current_bias" in ESTIMATORS[name].accounts_for:
@@ -215,6 +242,7 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     elif group.current_bias_a or group.current_bias_spread_a:
         notes.append(f"warning: {name} takes the current sensor for perfect, so on a flat curve it can drift unseen")
     _check_fit(scenario, log, rows, modelled, notes)
+    _check_temperature(scenario, log, notes)
     _check_learnt(scenario, learnt, notes)
     if true_start is not None:
         truth = (

@@ -1,11 +1,13 @@
 """What a trial is scored by. Results list the metrics in this order."""
 
 from fastbms.metrics import (
+    capacity_loss,
     cost,
     covariance_trace,
     cycles,
     errors,
     limit_breach,
+    max_temperature,
     occupancy,
     overshoot,
     peak_reduction,
@@ -24,6 +26,8 @@ METRICS: list[type[Metric]] = [
     unserved.Unserved,
     limit_breach.LimitBreach,
     cycles.Cycles,
+    capacity_loss.CapacityLoss,
+    max_temperature.MaxTemperature,
     errors.Errors,
     occupancy.Occupancy,
     power_band.PowerBand,

@@ -1,7 +1,18 @@
 """The simulated pack. Its parts start and act in this order."""
 
 from fastbms.parts import Part
-from fastbms.plant import charge, converter, lithium_loss, meter, overpotential, regulator, self_discharge, spread
+from fastbms.plant import (
+    ageing,
+    charge,
+    converter,
+    lithium_loss,
+    meter,
+    overpotential,
+    regulator,
+    self_discharge,
+    spread,
+    temperature,
+)
 
 PLANT: list[type[Part]] = [
     lithium_loss.LithiumLoss,
@@ -10,6 +21,8 @@ PLANT: list[type[Part]] = [
     converter.Converter,
     meter.Meter,
     self_discharge.SelfDischarge,
+    temperature.Temperature,
     charge.Charge,
     overpotential.Overpotential,
+    ageing.Ageing,
 ]

@@ -16,7 +16,7 @@ from fastbms.parts import Block, Part
 @kernel
 def _move(
     curves: CurveSet, deviation: Floats, gain: Floats, current: Floats, normals: Floats, soc: Floats, ocv: Floats,
-    slope: Floats, work: Floats,
+    slope: Floats, work: Floats, fixed_curves: bool,
 ) -> None:  # fmt: skip
     """x = clip(x + b I + w), and h and h' there."""
     for cell in range(soc.shape[0]):
@@ -24,7 +24,8 @@ def _move(
         for lane in range(soc.shape[1]):
             moved = fma(gain[cell, lane], current[cell, lane], soc[cell, lane])
             soc[cell, lane] = clip(fma(process, normals[0, cell, lane], moved), 0.0, 1.0)
-        evaluate(curves, cell, soc[cell], ocv[cell], slope[cell], work)
+        if fixed_curves:
+            evaluate(curves, cell, soc[cell], ocv[cell], slope[cell], work)
 
 
 _call_move = fixed_types(_move)
@@ -45,10 +46,15 @@ class Charge(Part):
         pack = block.pack
         block.soc[:] = first_soc(block)
         self._constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain)
-        self._states = (block.soc, block.ocv, block.slope, aligned(block.trials))
-        _call_move(*self._constants, block.flowing, np.zeros((1, *block.soc.shape)), *self._states)
+        self._states = (block.soc, block.ocv, block.slope, aligned(block.trials), not block.curves)
+        self._move(block.flowing, np.zeros((1, *block.soc.shape)))
+
+    def _move(self, current: Floats, normals: Floats) -> None:
+        block, (curves, deviation, gain) = self.block, self._constants
+        _call_move(curves, deviation, gain, current, normals, *self._states)
+        if block.curves:
+            block.curves.follow(block.soc, block.ocv, block.slope)
 
     def step(self, step: int) -> None:
         block = self.block
-        normals = block.noise.normals(STEP_STREAM, step)
-        _call_move(*self._constants, block.pack.stored_current(block.flowing), normals, *self._states)
+        self._move(block.pack.stored_current(block.flowing), block.noise.normals(STEP_STREAM, step))

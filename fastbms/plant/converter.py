@@ -58,12 +58,16 @@ class Converter(Part):
             self._energies = curve_set(list(map(energy_curve, pack.curve_of_group)), sizes)
             self._work = np.zeros((6, block.trials))
 
-    def _correct_voltage(self, bleed: Floats | None) -> None:
+    def _correct_voltage(self, bleed: Floats | None, again: bool) -> None:
         """Put each string's line through its exact mean voltage at the present currents."""
         block, pack, offer = self.block, self.block.pack, self._terminals.offer
         flowing = to_cells(pack, self._current, bleed, block.flowing)
         volts = block.circuit.mean_over_step(flowing)
-        _call_add_mean_ocv(self._energies, block.soc, block.gain * pack.stored_current(flowing), volts, self._work)
+        move = block.gain * pack.stored_current(flowing)
+        if block.curves:
+            block.curves.add_mean_ocv(block.soc, move, volts, again)
+        else:
+            _call_add_mean_ocv(self._energies, block.soc, move, volts, self._work)
         sum_by_string(pack.first_cell, volts, offer.volts)
         offer.volts[:] -= offer.ohms * self._current
 
@@ -73,10 +77,10 @@ class Converter(Part):
         np.maximum(offer.low, request.low, out=offer.low)
         np.minimum(offer.high, request.high, out=offer.high)
         by_current = settings.reference.kind == "current"
-        for _ in range(1 if terminals.small_steps or by_current else 1 + _REFINEMENTS):
+        for refinement in range(1 if terminals.small_steps or by_current else 1 + _REFINEMENTS):
             terminals.share(request.current, command, self._current)
             if not terminals.small_steps:
-                self._correct_voltage(request.bleed)
+                self._correct_voltage(request.bleed, again=refinement > 0)
         terminals.power(self._current, self.block.power)
         missed = terminals.missed * terminals.power_per_amp if by_current else terminals.missed
         if settings.reference.kind == "peak-shaving":  # charging only fills the time between peaks
@@ -86,6 +90,8 @@ class Converter(Part):
     def carry(self, step: int) -> None:
         block, request, offer = self.block, self.block.request, self._terminals.offer
         self._terminals.survey(self._rows)
+        if block.curves:
+            block.curves.narrow(self._terminals.strings, block.soc, block.gain, offer)
         block.aimed[:] = request.current
         if request.command is None:
             if block.bias is not None:

@@ -8,7 +8,7 @@ from fastbms.parts import Block, Part
 
 
 @kernel
-def _log_normal(spread: Floats, normals: Floats) -> None:
+def log_normal(spread: Floats, normals: Floats) -> None:
     """Turn standard normals [cells, trials] into positive factors with mean 1."""
     for cell in range(normals.shape[0]):
         for lane in range(normals.shape[1]):
@@ -22,8 +22,8 @@ class Spread(Part):
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         capacity, resistance = block.noise.normals(START_STREAM, 1).copy()
-        _log_normal(block.pack.values("capacity_spread"), capacity)
-        _log_normal(block.pack.values("resistance_spread"), resistance)
+        log_normal(block.pack.values("capacity_spread"), capacity)
+        log_normal(block.pack.values("resistance_spread"), resistance)
         block.capacity_factor *= capacity
         block.gain /= capacity
         block.resistance_factor *= resistance

@@ -8,10 +8,12 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import evaluate
-from fastbms.errors import RunError
+from fastbms.battery.moving_curves import ages
+from fastbms.errors import InputError, RunError
 from fastbms.parts import Block, Part
 from fastbms.plant import PLANT
 from fastbms.plant.charge import first_soc
+from fastbms.plant.temperature import Temperature
 from fastbms.plugins.adapters import model_of
 from fastbms.protocols import PlantFactory
 
@@ -48,6 +50,8 @@ class _OwnCells(Part):
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
+        if ages(block.settings):
+            raise InputError("your own plant takes the place of the built-in cells, so it cannot have their ageing key")
         block.soc[:] = first_soc(block)
         self._follow_curve()
         empty, full = np.transpose([curve(np.array([0.0, 1.0])) for curve in block.pack.curve_of_cell])
@@ -83,8 +87,8 @@ class _OwnCells(Part):
 
 
 def plant_parts(factory: PlantFactory | None) -> list[type[Part]]:
-    """Of the built-in parts, an own plant keeps those that settle the currents."""
+    """Of the built-in parts, an own plant keeps those that settle the currents, and the temperature."""
     if factory is None:
         return PLANT
     converters = [part for part in PLANT if part.carry is not Part.carry]
-    return [*converters, type("OwnCells", (_OwnCells,), {"factory": staticmethod(factory)})]
+    return [*converters, Temperature, type("OwnCells", (_OwnCells,), {"factory": staticmethod(factory)})]

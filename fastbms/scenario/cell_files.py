@@ -11,7 +11,7 @@ from fastbms.scenario.scenario import WARNING
 from fastbms.scenario.sources import read_toml
 from fastbms.scenario.validation import validate
 
-_PER_CAPACITY = ("resistance_ohm", "rc_resistance_ohm")
+_PER_CAPACITY = ("resistance_ohm", "rc_resistance_ohm", "thermal_resistance_k_w")
 _WITH_CAPACITY = (
     "energy",
     "current_min_a",

@@ -10,8 +10,10 @@ from fastbms.arrays import Floats
 from fastbms.battery.curves import Curve
 from fastbms.errors import prefixed
 from fastbms.scenario import physical
+from fastbms.scenario.ambient import read_ambient
 from fastbms.scenario.assumptions import assumed_settings, shadowed
 from fastbms.scenario.cell_files import with_cell_files
+from fastbms.scenario.cell_life import cell_life_warnings, check_ageing
 from fastbms.scenario.checks import warnings_for
 from fastbms.scenario.curves import read_curve
 from fastbms.scenario.demand import Demand, FromSeries, build_demand, read_series, require_absolute
@@ -19,7 +21,7 @@ from fastbms.scenario.keys import join_key, with_values
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
 from fastbms.scenario.sources import Source
 from fastbms.scenario.validation import validate
-from fastbms.settings import Settings
+from fastbms.settings import AmbientFile, Settings
 
 
 def _demand_inputs(settings: Settings) -> str:
@@ -32,6 +34,10 @@ def _demand_inputs(settings: Settings) -> str:
 def _series_inputs(settings: Settings, steps: int | None) -> str:
     options = settings.reference.model_dump(exclude={"soc_band", "smoothing_hours", "positive"})
     return repr((options, steps, settings.step_hours))
+
+
+def _ambient_inputs(settings: Settings) -> str:
+    return repr((settings.ambient_c, _series_inputs(settings, settings.steps)))
 
 
 def _spelled(value: float) -> str:
@@ -50,6 +56,7 @@ class Resolver:
         self._curves: dict[str, tuple[Curve, list[str]]] = {}
         self._series: dict[str, tuple[Floats, list[str]]] = {}
         self._demands: dict[str, Demand] = {}
+        self._ambients: dict[str, tuple[Floats, list[str]]] = {}
         if source.stored:
             self._remember(source.stored)
 
@@ -64,6 +71,9 @@ class Resolver:
                 self._curves.setdefault(repr((group.ocv, group.ocv_table)), (curve, []))
             key = _demand_inputs(_with_horizon(settings, view.settings.horizon))
             self._demands[key] = Demand(view.reference, view.load_kw, notes, view.command)
+        if isinstance(settings.ambient_c, AmbientFile) and stored.ambient_c is not None:
+            of_ambient = [note for note in stored.notes if f"{settings.ambient_c.file}: " in note]
+            self._ambients[_ambient_inputs(settings)] = stored.ambient_c, of_ambient
         if isinstance(reference, FromSeries):
             values = stored.command if stored.load_kw is None else stored.load_kw
             assert values is not None
@@ -99,6 +109,14 @@ class Resolver:
             self._demands[key] = build_demand(settings, curves, self._source.folder, series)
         return self._demands[key]
 
+    def _ambient_of(self, settings: Settings, steps: int, notes: list[str]) -> Floats | None:
+        if not isinstance(settings.ambient_c, AmbientFile):
+            return None
+        if (key := _ambient_inputs(settings)) not in self._ambients:
+            self._ambients[key] = read_ambient(settings, settings.ambient_c, steps, self._source.folder)
+        notes += self._ambients[key][1]
+        return self._ambients[key][0]
+
     def _assumed_by(self, scenario: Scenario, arm: str, notes: list[str]) -> Scenario:
         """Every arm is given the same reference, as far ahead as its own horizon."""
         settings, assumed = scenario.settings, assumed_settings(scenario.settings, arm)
@@ -124,6 +142,7 @@ class Resolver:
         data, notes = with_cell_files(data, self._source.folder)
         settings, derived = validate(data, sizes=False), {}
         curves = self._curves_of(settings, notes)
+        check_ageing(settings, curves)
         if settings.defaults == "physical" and (derived := self._derived(data, settings, curves)):
             notes.append(DERIVED + ", ".join(f"{key} = {_spelled(value)}" for key, value in derived.items()))
         settings, source = validate(with_values(data, derived, {})), self._source
@@ -134,9 +153,9 @@ class Resolver:
             notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")
         scenario = Scenario(
             source.name, settings, curves, reference, load, point=point, folder=source.folder, command=command,
-            derived=tuple(derived),
+            derived=tuple(derived), ambient_c=self._ambient_of(settings, reference.size - settings.horizon, notes),
         )  # fmt: skip
         views = {name: self._assumed_by(scenario, name, notes) for name, arm in settings.arms.items() if arm.assumes}
         scenario = replace(scenario, assumptions=views)
-        notes += demand_notes + [WARNING + each for each in warnings_for(scenario)]
+        notes += demand_notes + [WARNING + each for each in (*warnings_for(scenario), *cell_life_warnings(scenario))]
         return replace(scenario, notes=tuple(dict.fromkeys(notes)))

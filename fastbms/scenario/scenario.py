@@ -14,7 +14,7 @@ from fastbms.parts import Duty
 from fastbms.records import path_name
 from fastbms.scenario import schema
 from fastbms.scenario.assumptions import assumed_settings
-from fastbms.settings import Settings
+from fastbms.settings import AmbientFile, Settings
 
 # Notes that start with these are shown before a run.
 DERIVED, WARNING = "derived: ", "warning: "
@@ -35,6 +35,7 @@ class Scenario:
     assumptions: Mapping[str, "Scenario"] = field(default_factory=dict)  # by arm, for those that have any
     command: Floats | None = None  # per step: the pack's A or kW, or under peak shaving the kW left below the peak
     derived: tuple[str, ...] = ()  # the keys that physical defaults filled in
+    ambient_c: Floats | None = None  # per step, where it comes from a file. It repeats
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, as `load_scenario` takes them."""
@@ -56,6 +57,7 @@ class Scenario:
     def tables(self) -> dict[str, Floats]:
         """The curves and the demand, named by their path in a result file. An arm adds those that differ for it."""
         series = {"reference": self.reference, "load_kw": self.load_kw, "command": self.command}
+        series |= {"ambient_c": self.ambient_c}
         own = {name: values for name, values in series.items() if values is not None}
         for group, curve in enumerate(self.curves):
             own |= {f"ocv/{group}/knots": curve.knots, f"ocv/{group}/coefficients": curve.coefficients}
@@ -86,7 +88,8 @@ class Scenario:
         }
         notes, point = tuple(json.loads(texts["notes"])), json.loads(texts["point"])
         scenario, derived = _from_tables(texts["name"], settings, tables), tuple(json.loads(texts["derived"]))
-        return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived)
+        ambient = tables["inputs/ambient_c"] if isinstance(settings.ambient_c, AmbientFile) else None
+        return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived, ambient_c=ambient)
 
 
 def _arm_path(arm: str, path: str) -> str:

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from fastbms.errors import InputError
 from fastbms.scenario import schema
 from fastbms.scenario.keys import join_key
-from fastbms.settings import MAX_CELLS, Reference, Settings
+from fastbms.settings import MAX_CELLS, AmbientFile, Reference, Settings
 
 MAX_PLAN_VARIABLES = 200_000
 MAX_FULL_COVARIANCE_CELLS = 300
@@ -51,6 +51,8 @@ def _model_in(annotation: Any) -> type[BaseModel] | None:
 def _keys_beside(location: tuple[Any, ...]) -> list[str]:
     if location[0] == "reference" and len(location) > 2:
         return list(REFERENCES[location[1]].model_fields)
+    if location[0] == "ambient_c" and len(location) > 2:
+        return list(AmbientFile.model_fields)
     model: type[BaseModel] = schema.Settings
     named = (
         location[:1] + location[2:] if location[0] in ("arms", "cells", "faults") and len(location) > 2 else location
@@ -75,7 +77,7 @@ def _explain(error: Mapping[str, Any]) -> str:
     location, kind, given = error["loc"], error["type"], error["input"]
     key = join_key(
         location[:1] + location[2:]
-        if location[0] == "reference"
+        if location[0] in ("reference", "ambient_c")
         else tuple(part for part in location if part != "[key]")
     )
     if kind == "extra_forbidden":

@@ -11,12 +11,13 @@ from fastbms.sensors.gauss_markov import wander
 
 @kernel
 def _add_errors(
-    kept: Floats, deviation: Floats, normals: Floats, error: Floats, offset: Floats, voltage: Floats
+    kept: Floats, deviation: Floats, normals: Floats, error: Floats, offset: Floats, cold: Floats, voltage: Floats
 ) -> None:
     for cell in range(len(error)):
         wander(0.0, kept[cell], deviation[cell], normals[0, cell], error[cell])
         for lane in range(error.shape[1]):
-            voltage[cell, lane] = voltage[cell, lane] + error[cell, lane] + offset[cell, lane]
+            scale = cold[cell, lane]
+            voltage[cell, lane] = voltage[cell, lane] + scale * error[cell, lane] + scale * offset[cell, lane]
 
 
 _call_add_errors = fixed_types(_add_errors)
@@ -35,5 +36,8 @@ class VoltageError(Part):
         self._offset = pack.values("voltage_offset_spread_v")[:, None] * normals[1]
 
     def step(self, step: int) -> None:
-        normals = self.block.noise.normals(DRIFT_STREAM, step + 1)
-        _call_add_errors(self._kept, self._deviation, normals, self._error, self._offset, self.block.readings.voltage)
+        block = self.block
+        normals = block.noise.normals(DRIFT_STREAM, step + 1)
+        _call_add_errors(
+            self._kept, self._deviation, normals, self._error, self._offset, block.cold.root, block.readings.voltage
+        )

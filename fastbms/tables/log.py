@@ -7,7 +7,7 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.settings import LogOptions
-from fastbms.tables import log_channels, log_clock, log_current
+from fastbms.tables import log_channels, log_clock, log_current, log_temperature
 from fastbms.tables.log_columns import (
     LogColumns,
     directions,
@@ -19,6 +19,9 @@ from fastbms.tables.log_columns import (
 )
 from fastbms.tables.long_text import LongTable, Parser
 from fastbms.tables.table import Column, Table
+from fastbms.tables.temperature import degrees
+
+_HARMLESS = ("count once", "taken as Celsius")
 
 
 class Log(NamedTuple):
@@ -31,6 +34,7 @@ class Log(NamedTuple):
     place_of_row: Integers  # for each of the file's rows. One that was left out has the place of the row before it
     file_time_s: Floats  # of each of the file's rows, in the file's order
     notes: list[str]
+    temperature_c: Floats | None = None
 
     @property
     def elapsed_s(self) -> Floats:
@@ -44,13 +48,14 @@ class Log(NamedTuple):
     @property
     def doubts(self) -> list[str]:
         """The notes that may bear on a result."""
-        return [note for note in self.notes[2:] if note != self.sign and not note.endswith("count once")]
+        return [note for note in self.notes[2:] if note != self.sign and not note.endswith(_HARMLESS)]
 
     @property
     def sign(self) -> str:
         return next((note for note in self.notes if note.startswith("a positive current ")), "")
 
     def facts(self) -> dict[str, float]:
+        heat = self.temperature_c
         return {
             "rows": self.place_of_row.size,
             "rows_used": self.time_s.size,
@@ -60,7 +65,7 @@ class Log(NamedTuple):
             "current_max_a": float(self.current_a.max()),
             "voltage_min_v": float(np.nanmin(self.voltage_v)),
             "voltage_max_v": float(np.nanmax(self.voltage_v)),
-        }
+        } | ({} if heat is None else {"temperature_min_c": float(heat.min()), "temperature_max_c": float(heat.max())})
 
 
 class _Rows(NamedTuple):
@@ -71,6 +76,7 @@ class _Rows(NamedTuple):
     voltage: Floats
     direction: Floats | None
     lines: Integers
+    temperatures: dict[Column, Floats]  # in the file's units
 
 
 def _read_rows(table: LongTable, columns: LogColumns, options: LogOptions) -> _Rows:
@@ -83,11 +89,14 @@ def _read_rows(table: LongTable, columns: LogColumns, options: LogOptions) -> _R
     if counter := columns.counter_electrode:
         measured[counter] = number_parser(head, counter, "voltage", options.voltage_unit)
     parsers: dict[Column, Parser | None] = {column: parser for column, (parser, _) in measured.items()}
-    labels = log_channels.label_columns(head, columns, options.where)
+    thermometers = [each for each in log_temperature.candidates(head, columns, options) if each not in measured]
+    parsers |= dict.fromkeys(thermometers, degrees)
+    labels = [each for each in log_channels.label_columns(head, columns, options.where) if each not in thermometers]
     day = log_clock.day_column(head, columns.time)
     step = columns.step if log_clock.may_be_step_time(columns.time) else None
     coded = [column for column in (*labels, day, step, columns.state) if column and column not in measured]
     codes = {column: log_channels.Codes() for column in coded}
+    parsers = {column: parser for column, parser in parsers.items() if column not in codes}
     *arrays, lines = table.read(parsers | codes)
     values = dict(zip([*parsers, *codes], arrays, strict=True))
     for column, (_, scale) in measured.items():
@@ -113,15 +122,16 @@ def _read_rows(table: LongTable, columns: LogColumns, options: LogOptions) -> _R
     head.notes += overruled_unit(columns.current, "current", options.current_unit)
     head.notes += overruled_unit(columns.voltage, "voltage", options.voltage_unit)
     direction = directions(codes[columns.state].texts)[values[columns.state]] if columns.state in codes else None
-    return _Rows(time, values[columns.current], values[columns.voltage], direction, lines)
+    temperatures = {column: values[column] for column in thermometers if column not in codes}
+    return _Rows(time, values[columns.current], values[columns.voltage], direction, lines, temperatures)
 
 
-def _sources(head: Table, columns: LogColumns, where: str | None) -> list[str]:
+def _sources(head: Table, columns: LogColumns, heat: str, where: str | None) -> list[str]:
     less = f" less {columns.counter_electrode}" if columns.counter_electrode else ""
     rows = f", in the rows of {where}" if where else ""
     return [
         head.description,
-        f"time from {columns.time}, current from {columns.current}, voltage from {columns.voltage}{less}{rows}",
+        f"time from {columns.time}, current from {columns.current}, voltage from {columns.voltage}{less}{heat}{rows}",
     ]
 
 
@@ -146,8 +156,9 @@ def read_log(path: Path, options: LogOptions) -> Log:
     """Messages name options in braces, for `option_names` to spell."""
     table = LongTable(path, options.sheet, options.decimal, is_header)
     head, columns = table.head, find_columns(table.head, options)
-    time, current, voltage, direction, lines = _read_rows(table, columns, options)
-    notes = [*_sources(head, columns, options.where), *head.notes]
+    time, current, voltage, direction, lines, temperatures = _read_rows(table, columns, options)
+    celsius, heat = log_temperature.cell_temperature(head, temperatures, options)
+    notes = [*_sources(head, columns, heat, options.where), *head.notes]
 
     whole = np.flatnonzero(np.isfinite(time + current))
     if whole.size < time.size:
@@ -169,6 +180,7 @@ def read_log(path: Path, options: LogOptions) -> Log:
     rows = rows[~repeated]
     state = None if direction is None else direction[rows]
     signed = log_current.signed(path, current[rows], voltage[rows], state, options.positive, notes)
-    log = Log(path, time[rows], signed, voltage[rows], places, time, notes)
+    celsius = log_temperature.by_row(time[rows], None if celsius is None else celsius[rows], options)
+    log = Log(path, time[rows], signed, voltage[rows], places, time, notes, celsius)
     notes += _time_warnings(log, lines[rows])
     return log

@@ -6,8 +6,8 @@ from datetime import datetime
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.settings import MAX_STEPS
-from fastbms.tables.load import Load, Options
+from fastbms.settings import MAX_STEPS, Series
+from fastbms.tables.load import Load
 
 _SLACK = 1e-3  # seconds
 _SMALL_PART = 0.3  # of a file
@@ -32,7 +32,7 @@ def extent(load: Load) -> tuple[float, float]:
     return float(load.series.edges[known[0]]), float(load.series.edges[known[-1] + 1])
 
 
-def _start(load: Load, start: str | None) -> float:
+def start_of(load: Load, start: str | None) -> float:
     if start is None:
         if np.isnan(load.series.means[0]):
             load.table.note("the first rows have no load, so the window starts after them")
@@ -59,7 +59,7 @@ def clear_stretches(load: Load, max_gap_hours: float) -> tuple[Floats, Floats]:
     return np.maximum.accumulate(np.append(first, blocks[:-1, 1])), np.minimum(blocks[:, 0], last)
 
 
-def _way_round(load: Load, options: Options, start: float, steps: int, step_s: float) -> str:
+def _way_round(load: Load, options: Series, start: float, steps: int, step_s: float) -> str:
     """A start, or else a number of steps, with which no long gap and no bad row lies in the window."""
     lows, highs = clear_stretches(load, options.max_gap_hours)
     fits, verb = (highs - lows + _SLACK) // step_s, "Change" if options.start else "Set"
@@ -116,10 +116,10 @@ def resampled(load: Load, edges: Floats) -> Floats:
     return np.diff(np.interp(edges, own, np.append(0, np.cumsum(filled * np.diff(own))))) / np.diff(edges)
 
 
-def window(load: Load, options: Options, steps: int | None, step_hours: float) -> tuple[Floats, list[str]]:
+def window(load: Load, options: Series, steps: int | None, step_hours: float) -> tuple[Floats, list[str]]:
     """The mean in kW or A over each step, and notes on how the file was read. Without `steps`, to the file's end."""
     table, spell, edges, step_s = load.table, load.clock.spell, load.series.edges, 3600 * step_hours
-    start = _start(load, options.start)
+    start = start_of(load, options.start)
     if (steps := steps or max(int((extent(load)[1] - start + _SLACK) / step_s), 1)) > MAX_STEPS:
         raise table.error(f"it holds {steps:,} steps, and the limit is {MAX_STEPS:,}. Set {{steps}}, or a longer step")
     end = start + step_s * steps

@@ -1,0 +1,124 @@
+"""What the cold does to a cell. The plant, the policy and the fit all use this one law.
+
+    f = exp(E / R (1 / min(T, Tref) - 1 / Tref))
+
+Both resistances grow by f (Arrhenius), and the lasting errors of the voltage by its root. Less of the charge can be
+reached, so the curve is read at 1 - (1 + k (f - 1)) (1 - SOC), and never below empty.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats
+from fastbms.battery.pack import Pack
+from fastbms.compiled.jit import fixed_types, inline, kernel
+from fastbms.compiled.lanes import read, write
+from fastbms.compiled.maths import exp, index_below, smaller
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma
+from fastbms.settings import ZERO_C_IN_K
+
+GAS_CONSTANT = 8.3144598
+_PLACES = np.linspace(0, 1, 1025)
+
+
+class ColdLaw(NamedTuple):
+    """One value per cell."""
+
+    activation_k: Floats  # E / R
+    reference_k: Floats
+    cold_capacity: Floats
+
+
+class Cold(NamedTuple):
+    """[cells, trials] each."""
+
+    factor: Floats  # f
+    root: Floats
+    stretch: Floats  # k (f - 1)
+
+
+def mild(cells: int, trials: int) -> Cold:
+    cold = Cold(*aligned(3, cells, trials))
+    cold.factor[:] = cold.root[:] = 1
+    return cold
+
+
+def feels_cold(pack: Pack) -> bool:
+    return any(group.activation_energy_kj_mol for group in pack.settings.cells)
+
+
+def loses_reach(pack: Pack) -> bool:
+    """Whether the cold moves some cell's curve."""
+    return any(group.activation_energy_kj_mol * group.cold_capacity for group in pack.settings.cells)
+
+
+def cold_law(pack: Pack) -> ColdLaw:
+    activation = 1e3 * pack.values("activation_energy_kj_mol") / GAS_CONSTANT
+    return ColdLaw(activation, pack.values("reference_c") + ZERO_C_IN_K, pack.values("cold_capacity"))
+
+
+@inline
+def place_of(soc: Vector, stretch: Vector) -> Vector:
+    """Where the curve is read. With no stretch that is the SOC, to the bit."""
+    return fma(stretch, soc - 1.0, soc)
+
+
+@inline
+def soc_at(place: Vector, stretch: Vector) -> Vector:
+    return (place + stretch) / (1.0 + stretch)
+
+
+@kernel
+def chill(law: ColdLaw, temperature_c: Floats, cold: Cold) -> None:
+    for cell in range(len(temperature_c)):
+        half, reference = 0.5 * law.activation_k[cell], law.reference_k[cell]
+        for lane in range(0, temperature_c.shape[1], WIDTH):
+            kelvin = smaller(read(temperature_c[cell], lane) + ZERO_C_IN_K, reference)
+            root = exp(half * (reference - kelvin) / (kelvin * reference))
+            write(cold.root[cell], lane, root)
+            write(cold.factor[cell], lane, root * root)
+            write(cold.stretch[cell], lane, law.cold_capacity[cell] * (root * root - 1.0))
+
+
+call_chill = fixed_types(chill)
+
+
+def cold_over(law: ColdLaw, temperature_c: Floats) -> Cold:
+    """Of one cell over the rows of a log, as [1, rows]."""
+    call_chill(law, np.array(temperature_c, float)[None], cold := mild(1, temperature_c.size))
+    return cold
+
+
+def rising_curves(pack: Pack) -> Floats:
+    """[cells, places]: each cell's curve at evenly spaced SOC, for `as_if_warm`."""
+    volts = [np.maximum.accumulate(curve(_PLACES)) + 1e-9 * _PLACES for curve in pack.curve_of_group]
+    return np.repeat(volts, [group.size for group in pack.settings.cells], axis=0)
+
+
+@kernel
+def as_if_warm(curves: Floats, stretch: Floats, ocv: Floats, warm: Floats) -> None:
+    """What the warm cell would read at the SOC that gives this reading in the cold.
+
+    A cold cell that reads empty may hold any charge that it cannot reach, so that reading is dropped.
+    """
+    last = curves.shape[1] - 1
+    for cell in range(len(ocv)):
+        volts = curves[cell]
+        for lane in range(ocv.shape[1]):
+            reading, low, high = ocv[cell, lane], 0, last
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if volts[middle] < reading else (low, middle)
+            place = (low + (reading - volts[low]) / (volts[high] - volts[low])) / last
+            if not stretch[cell, lane] or not place < 1.0:
+                warm[cell, lane] = reading
+                continue
+            position = last * soc_at(place, stretch[cell, lane])
+            below = index_below(position, last - 1)
+            found = volts[below] + (position - below) * (volts[below + 1] - volts[below])
+            warm[cell, lane] = found if low else math.nan
+
+
+call_as_if_warm = fixed_types(as_if_warm)

@@ -1,0 +1,28 @@
+"""Each cell's temperature sensor, with an offset of its own."""
+
+import numpy as np
+
+from fastbms.battery.pack import Pack
+from fastbms.parts import Block, Duty, Part
+from fastbms.settings import NonNegative, Table
+
+
+class Thermometer(Part):
+    name = "sensors"
+    stream = 4
+
+    class Keys(Table):
+        temperature_offset_spread_k: NonNegative = 0.5
+
+    @classmethod
+    def wanted(cls, pack: Pack, duty: Duty) -> bool:
+        return pack.settings.has_temperature
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        spread = block.pack.values("temperature_offset_spread_k")
+        self._offset = spread[:, None] * block.noise.normals(self.stream, 0)[0]
+        self.step(0)  # the policy must know the temperature before its first request
+
+    def step(self, step: int) -> None:
+        np.add(self.block.temperature, self._offset, out=self.block.readings.temperature)
