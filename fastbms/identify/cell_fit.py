@@ -14,9 +14,9 @@ from fastbms.battery.curves import Curve
 from fastbms.battery.electrodes import has_plateau
 from fastbms.errors import InputError
 from fastbms.identify.circuit_fit import Fit, Fitter, Model, Record, overpotential
+from fastbms.identify.cold_fit import Voltages
 from fastbms.identify.model_error import LFP_HYSTERESIS_V, UNSEEN_HYSTERESIS_V, model_error
 from fastbms.identify.slow_test import Branch, SlowTest, raised
-from fastbms.identify.temperature_fit import Voltages
 from fastbms.identify.temperatures import Temperatures
 from fastbms.tables.log import Log
 from fastbms.threads import one_thread
@@ -45,7 +45,7 @@ class Comparison(NamedTuple):
     measured_v: Floats  # NaN where a reading is missing or was not believed
     modelled_v: Floats
     measured_c: Floats | None = None
-    modelled_c: Floats | None = None  # in air as warm as the cell began
+    modelled_c: Floats | None = None  # from the measured losses, in steady air
 
     def facts(self) -> dict[str, Any]:
         error = self.measured_v - self.modelled_v
@@ -239,8 +239,10 @@ def fit_cell(logs: Sequence[Log], tests: Sequence[Log], starts: Sequence[float],
         cell, voltages = _cell(_choose(fitter, warm, slow), fitter, warm, slow)
         keys = temperatures.fit(voltages)
     compared = [
-        Comparison(log.path, log.time_s, record.soc, record.voltage, *temperatures.compare(voltages, record))
-        for log, record in zip([*logs, *tests], records, strict=True)
+        Comparison(
+            log.path, log.time_s, record.soc, record.voltage, *temperatures.compare(voltages, record, at < count)
+        )
+        for at, (log, record) in enumerate(zip([*logs, *tests], records, strict=True))
     ]
     warnings += cell.warnings + temperatures.warnings
     return cell._replace(keys=cell.keys | keys, fitted=compared[:count], tested=compared[count:], warnings=warnings)

@@ -8,7 +8,8 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.identify.circuit_fit import Record
-from fastbms.identify.temperature_fit import ColdModel, Lump, Voltages, fit_cold, fit_lump, mean_c
+from fastbms.identify.cold_fit import ColdModel, Voltages, fit_cold, mean_c
+from fastbms.identify.thermal_fit import Heating, Lump, fit_lump
 from fastbms.settings import ROOM_C
 
 _SAME_K = 5.0  # logs whose means lie this close count as one temperature
@@ -74,8 +75,7 @@ class Temperatures:
             return {}
         if min(map(mean_c, self._records)) <= min(map(mean_c, self.warm)) - 1 and len(self.warm) < len(self._records):
             self._fit_cold(voltages)
-        drops = [self._cold.voltages(voltages, record)[1] for record in self._records]
-        self._lump = fit_lump(self._records, drops)
+        self._lump = fit_lump([Heating.of(record, voltages(record)[0]) for record in self._records])
         values = {key: value for key, value in self._cold._asdict().items() if value or key == "reference_c"}
         values |= self._lump._asdict() if self._lump else {}
         seen = self._records if self._cold.activation_energy_kj_mol else self.warm
@@ -83,8 +83,11 @@ class Temperatures:
         span = [round(float(ends.min()), 1), round(float(ends.max()), 1)]
         return {key: float(f"{value:.5g}") for key, value in values.items()} | {"fitted_range_c": span}
 
-    def compare(self, voltages: Voltages, record: Record) -> tuple[Floats, Floats | None, Floats | None]:
-        """The modelled voltage, and the measured and the modelled temperature."""
+    def compare(self, voltages: Voltages, record: Record, fitted: bool) -> tuple[Floats, Floats | None, Floats | None]:
+        """The modelled voltage, and the measured and the modelled temperature. A test's ambient is where it starts."""
         ocv, overpotential, _ = self._cold.voltages(voltages, record)
-        lump = self._lump if _spread(record) else None
-        return ocv + overpotential, record.temperature_c, lump.predicted(record, overpotential) if lump else None
+        if not (self._lump and _spread(record) > 1e-9):
+            return ocv + overpotential, record.temperature_c, None
+        log = Heating.of(record, voltages(record)[0])
+        log = self._lump.settles(log) if fitted else log._replace(settled=True)
+        return ocv + overpotential, record.temperature_c, self._lump.predicted(log)

@@ -4,7 +4,6 @@ from fastbms.parts import Part
 from fastbms.sensors import ammeter, current_bias, faults, rounding, thermometer, voltage_error, voltmeter
 
 SENSORS: list[type[Part]] = [
-    faults.FreshTemperature,
     voltmeter.Voltmeter,
     thermometer.Thermometer,
     voltage_error.VoltageError,

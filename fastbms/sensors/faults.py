@@ -88,16 +88,3 @@ class Faults(Part):
                 to_cells(block.pack, self._amperes, block.request.bleed, block.readings.current)
             else:
                 _call_strike(fault, normals, getattr(block.readings, sensor))
-
-
-class FreshTemperature(Part):
-    """Where no thermometer reads anew in each step, a fault would stay in the reading."""
-
-    name = "faults"
-
-    @classmethod
-    def wanted(cls, pack: Pack, duty: Duty) -> bool:
-        return pack.settings.has_faults("temperature")
-
-    def step(self, step: int) -> None:
-        self.block.readings.temperature[:] = self.block.temperature  # type: ignore[index]

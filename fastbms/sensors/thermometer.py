@@ -16,7 +16,7 @@ class Thermometer(Part):
 
     @classmethod
     def wanted(cls, pack: Pack, duty: Duty) -> bool:
-        return pack.settings.has_temperature
+        return pack.settings.has_temperature or pack.settings.has_faults("temperature")
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
