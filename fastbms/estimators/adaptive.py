@@ -82,6 +82,7 @@ class Adaptive(ErrorStates):
             prior=_priors(pack),
             lags=aligned(pack.size, len(HYSTERESIS_RATES), padded(trials)),
             evidence=aligned(pack.size, padded(trials)),
+            tried_old=aligned(pack.size, padded(trials)),
             restarts=np.zeros(trials, np.int64),
             readable_variance=aligned(pack.size, trials),
             learnt=aligned(len(LEARNT), 2, pack.size, trials),

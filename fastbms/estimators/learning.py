@@ -27,12 +27,13 @@ from fastbms.estimators.covariance import (
 
 HYSTERESIS_RATES = (50.0, 10.0)  # per unit of SOC
 _CURVE_ERROR_SPAN = 0.1  # of SOC travelled, over which that error is forgotten
-_LEAST_LOSS, _MOST_LOSS = -0.05, 0.3
+_LEAST_LOSS, _MOST_LOSS = -0.05, 0.45
 _AGEING_HOURS = 8760.0  # in which each learnt value may drift by its prior sigma
 _ASTRAY_SOC, _ASTRAY_HOURS = 0.06, 4.0  # of unexplained readings, either of which makes it start again
 _ASTRAY_DISTANCE = 0.2  # of the belief from a reading on the top knee
 _ACQUITTAL = 0.1  # how fast explained readings take that evidence back
 _LEAST_GAIN, _MOST_GAIN, _RESTART_SIGMA = -0.3, 0.6, 0.25
+_OLD_LOSS, _OLD_SIGMA = 0.2, 0.12  # the belief in s with which every other restart begins
 _KNEE, _SURE_SIGMAS = 0.93, 4.0  # a reading is on the top knee if it lies this surely above this place
 LEARNT = CAPACITY, HYSTERESIS, OHMS, LOSS, OVERPOTENTIAL = range(5)  # the last is what the others add to a reading
 INVERSE_POINTS = 4096
@@ -50,6 +51,7 @@ class Learning(NamedTuple):
     prior: Floats  # [cells, states]: variances
     lags: Floats  # [cells, 2, lanes]: each hysteresis state, from -1 to 1
     evidence: Floats  # [cells, lanes]: of having gone astray, from 0 to 1
+    tried_old: Floats  # [cells, lanes]: 1 if the last start took the cell for old
     restarts: Integers  # [trials]
     readable_variance: Floats  # [cells, trials]
     learnt: Floats  # [5, 2, cells, trials]: the mean and variance of each of LEARNT
@@ -209,11 +211,18 @@ def gone_astray(
 
 @inline
 def forget_cell(learning: Learning, cell: int, state: Floats, lane: int, astray: Vector) -> None:
-    """Back to the priors where `astray` is 1, with the SOC as it was but hardly known."""
-    scale = 1.0 / (1.0 - astray * load(state, (LITHIUM, lane)))
+    """Back to the priors where `astray` is 1, with the SOC as it was but hardly known.
+
+    A cell that has lost far more lithium than the prior allows would go astray again, so the starts take turns.
+    """
+    old = astray * (1.0 - load(learning.tried_old, (cell, lane)))
+    store(learning.tried_old, (cell, lane), where(astray > 0.0, old, load(learning.tried_old, (cell, lane))))
+    scale = (1.0 - old * _OLD_LOSS) / (1.0 - astray * load(state, (LITHIUM, lane)))
     store(state, (PLACE, lane), scale * load(state, (PLACE, lane)))
     for index in range(GAIN, SIZE):
         relax(state, SIZE, lane, index, 1.0 - astray, learning.prior[cell, index])
+    store(state, (LITHIUM, lane), fma(old, _OLD_LOSS, load(state, (LITHIUM, lane))))
+    _widen(state, lane, LITHIUM, old * (_OLD_SIGMA**2 - learning.prior[cell, LITHIUM]))
     _widen(state, lane, PLACE, astray * _RESTART_SIGMA**2)
 
 
