@@ -11,6 +11,7 @@ from fastbms.errors import InputError
 
 _CSV_ROWS = 100_000  # written at a time
 _LEARNT = (
+    "The state of health is {state_of_health:.1%}, with a sigma of {state_of_health_std:.1%}.\n"
     "It has learnt these, each with its sigma:\n"
     "  capacity      {capacity_ah:.4g} +- {capacity_std_ah:.2g} Ah\n"
     "  lithium lost  {lithium_loss:.1%} +- {lithium_loss_std:.1%}\n"
@@ -188,9 +189,12 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
     rows = rows[np.argsort(found.time_s[rows], kind="stable")]
     series = [each[rows] for each in (found.soc, found.soc_std, found.voltage_v, found.model_voltage_v)]
     truth = None if found.true_soc is None else found.true_soc[rows]
-    save(lambda: estimate_figure(f"{log.name}, by {more['estimator']}", found.time_s[rows], series, truth), path)
+    capacity = [found.learnt[name][rows] for name in ("capacity_ah", "capacity_std_ah") if found.learnt]
+    title = f"{log.name}, by {more['estimator']}"
+    save(lambda: estimate_figure(title, found.time_s[rows], series, truth, capacity), path)
     end = {"soc": float(series[0][-1]), "soc_std": float(series[1][-1])}
     end |= {name: float(values[rows[-1]]) for name, values in found.learnt.items()}
+    end |= found.health._asdict() if found.health else {}
     if as_json:
         scores = {name: score._asdict() for name, score in found.scores.items()}
         click.echo(
@@ -198,7 +202,10 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
         )
     else:
         lines = [f"The SOC ends at {end['soc']:.1%}, with a sigma of {end['soc_std']:.2%}."]
-        lines += [_LEARNT.format(**end)] if found.learnt else []
+        if found.health and np.isnan(found.health.state_of_health):
+            lines.append("The state of health could not be found.")
+        elif found.health:
+            lines.append(_LEARNT.format(**end))
         if found.scores:
             header = ("estimator", "RMSE (% SOC)", "largest (% SOC)", "within 2 sigma (%)", "mean sigma (% SOC)")
             table = [(name, *(f"{100 * each:.2f}" for each in score)) for name, score in found.scores.items()]

@@ -108,8 +108,10 @@ class Adaptive(ErrorStates):
         (capacity, hysteresis, resistance, loss, _), sigmas = learnt[:, 0], np.sqrt(learnt[:, 1].clip(0))
         pack = self.pack
         amp_hours = (pack.values("efficiency") * pack.cells.step_hours[0] / pack.cells.gain)[:, None]
+        # Until the top knee is seen, s drifts to its floor. No cell gains lithium, so a doubtful gain does not count.
+        doubtful = np.maximum(np.minimum(loss, 0), -2 * sigmas[LOSS])
         return {
-            "capacity_ah": amp_hours * capacity,
+            "capacity_ah": amp_hours * capacity * (1 - loss + doubtful) / (1 - loss),
             "capacity_std_ah": amp_hours * sigmas[CAPACITY],
             "lithium_loss": loss.copy(),
             "lithium_loss_std": sigmas[LOSS],

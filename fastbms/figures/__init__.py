@@ -7,22 +7,36 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fastbms.errors import InputError
-from fastbms.figures import distributions, over_time, probing, sweeps, tradeoff
+from fastbms.figures import ageing, distributions, over_time, probing, sweeps, tradeoff
 from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
 from fastbms.metrics import lead_metric
 from fastbms.results.files import expanded, in_sweep_order
 from fastbms.results.result import Result, load_result
 
-KINDS = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap", "modules", "probing")
+KINDS = (
+    "histograms",
+    "bands",
+    "errors",
+    "occupancy",
+    "load",
+    "tradeoff",
+    "sweep",
+    "heatmap",
+    "modules",
+    "probing",
+    "ageing",
+)
 _RUNS_PER_PAGE = 6
 _BY_ROW: dict[str, Callable[[Sequence[Row]], Figure]] = {
     "bands": over_time.bands,
     "errors": over_time.errors,
     "occupancy": distributions.occupancy,
     "load": over_time.load,
+    "ageing": ageing.ageing,
 }
 _NEEDS = {
+    "ageing": "an ageing figure needs a run whose cells have the key ageing",
     "load": "a load figure needs a run whose reference is a load profile or a command",
     "errors": "an errors figure needs a run by fastbms 0.2 or later; `fastbms run OLD.h5 --out NEW.h5` repeats one",
     "modules": "a modules figure needs a run with traces; set traces to 1 or more",
@@ -37,6 +51,8 @@ def _has_rmse(result: Result) -> bool:
 def _suitable(results: Sequence[Result], kind: str) -> list[Result]:
     if kind == "load":
         return [result for result in results if result.scenario.duty.has_power]
+    if kind == "ageing":
+        return [result for result in results if "capacity_loss" in result.metrics(result.arms[0])]
     if kind == "modules":
         return [result for result in results if result.scenario.settings.traces]
     return [result for result in results if kind not in ("errors", "probing") or _has_rmse(result)]

@@ -46,10 +46,15 @@ def fit_figure(fit: CellFit) -> Figure:
     return figure
 
 
-def estimate_figure(title: str, seconds: Floats, series: Sequence[Floats], truth: Floats | None) -> Figure:
-    """`series` holds the SOC, its sigma, and the measured and modelled voltage, in order of time."""
+def estimate_figure(
+    title: str, seconds: Floats, series: Sequence[Floats], truth: Floats | None, capacity: Sequence[Floats] = ()
+) -> Figure:
+    """`series` holds the SOC, its sigma, and the measured and modelled voltage, in order of time.
+
+    `capacity` holds that and its sigma, if they were learnt.
+    """
     (soc, sigma, measured, modelled), (time, label) = series, _time(seconds)
-    figure, axes = panels(2 + (truth is not None), 1, 1.9, sharex=True)
+    figure, axes = panels(2 + (truth is not None) + bool(capacity), 1, 1.9, sharex=True)
     draw_band(axes[0, 0], time, 100 * soc, 100 * sigma, {"color": "#0072B2"}, 1)
     axes[0, 0].set(title=wrapped(title, 100), ylabel="SOC (%)", ylim=(0, 100))
     keys = {"estimate or model": Line2D([], [], color="#0072B2"), "\u00b12\u03c3": Patch(color="#0072B2", alpha=0.3)}
@@ -59,6 +64,9 @@ def estimate_figure(title: str, seconds: Floats, series: Sequence[Floats], truth
         keys["true"] = axes[1, 0].axhline(0, color="k", linewidth=0.8)
         reach = 120 * np.nanmax((np.abs(soc - truth) + 2 * sigma)[soc.size // 10 :]) + 0.01
         axes[1, 0].set(ylabel="error (% SOC)", ylim=(-reach, reach))
+    if capacity:
+        draw_band(axes[-2, 0], time, capacity[0], capacity[1], {"color": "#0072B2"}, 1)
+        axes[-2, 0].set_ylabel("capacity (Ah)")
     draw_line(axes[-1, 0], time, measured, **_MEASURED)
     draw_line(axes[-1, 0], time, modelled, **_MODELLED)
     axes[-1, 0].set(xlabel=label, ylabel="voltage (V)")

@@ -17,7 +17,13 @@ from fastbms.scenario.synthetic import DUTIES
 
 _MOST_POINTS = 2000
 _MOST_ESTIMATORS = 4
-_TIME_UNITS = ((24 * 5, 1 / 24, "days"), (2, 1, "h"), (0.05, 60, "min"), (0, 3600, "s"))  # from this many hours
+_TIME_UNITS = (
+    (2 * 8760, 1 / 8760, "years"),
+    (24 * 5, 1 / 24, "days"),
+    (2, 1, "h"),
+    (0.05, 60, "min"),
+    (0, 3600, "s"),
+)  # from this many hours
 
 
 def time_scale(hours: float) -> tuple[float, str]:

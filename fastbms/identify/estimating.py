@@ -14,6 +14,7 @@ from fastbms.engine.log_loop import Filtered, filter_log
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.learning import OVERPOTENTIAL
+from fastbms.identify.health import Health, health_at_end
 from fastbms.scenario.cell_life import outside_fit
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.physical import usual_bias_a
@@ -24,7 +25,6 @@ from fastbms.tables.log import Log
 LOG_ESTIMATORS = tuple(name for name, kind in ESTIMATORS.items() if not kind.sees_truth)
 _FIRST_ROWS = 100  # whose load is taken for that before the log began
 _OPENING_ROWS, _KNEE_SIGMA, _PAST_THE_CURVE_V = 5, 0.01, 0.1
-_MOST_CAPACITY = 1.12  # of the cell file's
 
 
 class Score(NamedTuple):
@@ -58,10 +58,11 @@ class SocEstimate(NamedTuple):
     hysteresis_std_v: Floats | None = None
     resistance_ohm: Floats | None = None  # in series and in the RC pair together
     resistance_std_ohm: Floats | None = None
+    health: Health | None = None  # at the log's end
 
     @property
     def learnt(self) -> dict[str, Floats]:
-        return {name: values for name in self._field_defaults if (values := getattr(self, name)) is not None}
+        return {name: values for name in self._field_defaults if isinstance(values := getattr(self, name), np.ndarray)}
 
 
 def one_cell(
@@ -121,17 +122,6 @@ def _started_on_knee(scenario: Scenario, log: Log, notes: list[str]) -> Scenario
     soc = float(np.interp(np.median(rest), curve(grid), grid))
     notes.append(f"the log opens on a knee of the curve, so the first guess is taken from there: {soc:.1%}")
     return load_scenario(scenario, {"cells.0.initial": {"soc": soc, "variance": _KNEE_SIGMA**2}})
-
-
-def _check_learnt(scenario: Scenario, learnt: Mapping[str, Floats], notes: list[str]) -> None:
-    if learnt and (
-        learnt["hysteresis_v"][-1] < -2 * learnt["hysteresis_std_v"][-1]
-        or learnt["capacity_ah"][-1] > _MOST_CAPACITY * scenario.settings.cells[0].capacity_ah
-    ):
-        notes.append(
-            "warning: adaptive has learnt a negative hysteresis or far more than the cell's capacity. If the cell file "
-            "is right, the log holds effects that the model lacks; compare the SOC with that of augmented"
-        )
 
 
 def _voltage_variances(pack: Pack, name: str, log: Log, factor: Floats) -> Floats:
@@ -243,7 +233,7 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
         notes.append(f"warning: {name} takes the current sensor for perfect, so on a flat curve it can drift unseen")
     _check_fit(scenario, log, rows, modelled, notes)
     _check_temperature(scenario, log, notes)
-    _check_learnt(scenario, learnt, notes)
+    health = health_at_end(scenario, learnt, notes) if learnt else None
     if true_start is not None:
         truth = (
             true_start
@@ -257,6 +247,6 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
     believed = np.isfinite(rows.believed_ocv)[at] & (log.time_s[at] == log.file_time_s)
     return SocEstimate(
         log.file_time_s, rows.mean[at], np.sqrt(rows.variance)[at], log.current_a[at], log.voltage_v[at], modelled[at],
-        believed, None if truth is None else truth[at], scores, notes,
+        believed, None if truth is None else truth[at], scores, notes, health=health,
         **{key: values[at] for key, values in learnt.items()},
     )  # fmt: skip

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastbms.metrics import voltage_range
+from fastbms.plant.ageing import MOST_LOSS
 from fastbms.results.reader import Reader
 from fastbms.scenario.scenario import WARNING
 
 OVERCONFIDENT = 0.7  # coverage
+_WORN_OUT, _HOT_C = 0.3, 60.0
 _BREACH = 0.01  # of SOC
 
 Arms = dict[str, dict[str, Any]]  # as a summary has them
@@ -53,5 +55,23 @@ def out_of_range(result: Reader, arms: Arms) -> Iterator[str]:
         )
 
 
+def _worn_out(result: Reader, arms: Arms) -> Iterator[str]:
+    earlier = max(getattr(group, "lithium_loss", 0) for group in result.scenario.settings.cells)
+    if names := [name for name, arm in arms.items() if earlier + _mean(arm, "capacity_loss", -1) > _WORN_OUT]:
+        yield (
+            f"the cells of {', '.join(names)} end over {_WORN_OUT:.0%} down. Real cells often fade much faster past "
+            f"that point, which the laws leave out; and no cell here loses more than {MOST_LOSS:.0%}"
+        )
+
+
+def _overheated(result: Reader, arms: Arms) -> Iterator[str]:
+    if (hottest := max(_mean(arm, "max_temperature_c", 0) for arm in arms.values())) > _HOT_C:
+        yield (
+            f"cells reach {hottest:.0f} C, where a real one would be cut off or damaged. Check the currents and "
+            "thermal_resistance_k_w, which is for one cell, or set temperature_max_c"
+        )
+
+
 def cautions(result: Reader, arms: Arms) -> list[str]:
-    return [WARNING + each for each in (*out_of_range(result, arms), *past_limits(arms), *_overconfident(arms))]
+    of_cells = (*out_of_range(result, arms), *_overheated(result, arms), *_worn_out(result, arms))
+    return [WARNING + each for each in (*of_cells, *past_limits(arms), *_overconfident(arms))]

@@ -63,7 +63,7 @@ class Reader:
         return self._read(arm, "trace/", name)
 
     def band(self, arm: str, name: str = "stored") -> tuple[Floats, Floats]:
-        """Per step, the mean and standard deviation over all trials of the "stored" energy or the pack's "power"."""
+        """Per step, the mean and standard deviation over all trials of "stored", "power" or "capacity_loss"."""
         return self._read(arm, "bands/", f"{name}_mean"), self._read(arm, "bands/", f"{name}_std")
 
     def error_over_time(self, arm: str, estimator: str | None = None) -> tuple[Floats, Floats]:
