@@ -23,11 +23,24 @@ class Duty(NamedTuple):
     reference: Floats  # the stored energy, for every step and `horizon` more
     load_kw: Floats | None = None
     command: Floats | None = None  # the pack's A or kW, or under peak shaving the kW left below the peak
+    price: Floats | None = None  # per MWh
+    midnights: Integers | None = None  # the steps at which the days of the prices begin
+    clear: Integers | None = None  # [stretches, 2]: where a drawn file has no long gap
 
     @property
     def has_power(self) -> bool:
         """Whether its trials keep account of the power from the grid."""
         return self.command is not None or self.load_kw is not None
+
+
+class Gains(NamedTuple):
+    """Each trial's own factors on a made-up series, at evenly spaced knots."""
+
+    knots: Floats  # [knots, trials]
+    knots_per_step: float
+
+
+NO_GAINS = Gains(np.zeros((0, 0)), 0.0)
 
 
 class Belief(Protocol):
@@ -56,6 +69,8 @@ class Block:
         # Written by the duty; [trials] each.
         self.start: Integers = np.zeros(trials, np.int64)  # the place of step 0 in the duty's series
         self.target, self.load_kw, self.command = np.zeros((3, trials))  # what is really asked in this step
+        self.price, self.gains = np.zeros(trials), NO_GAINS
+        self.bounds: dict[str, Floats] = {}  # what perfect foresight would reach, once the last step is in
 
         # Written by the plant.
         self.soc, self.ocv, self.slope, self.overpotential = aligned(4, *by_cell)  # the last as the step ends

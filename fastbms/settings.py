@@ -9,11 +9,13 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field
 MAX_TRIALS = 100_000_000
 MAX_CELLS = 10_000
 MAX_HORIZON = 200
-MAX_STEPS = 1_000_000
 MAX_FAULTS = 12  # each has a stream of the noise
+MAX_STEPS = 40_000_000
 MAX_TRACES = 100_000
 MAX_POLYNOMIAL_DEGREE = 19
 ROOM_C, COLDEST_C, HOTTEST_C, ZERO_C_IN_K = 25.0, -60.0, 150.0, 273.15
+TRADE_HOURS = 0.25  # the shortest that markets offer
+TRADE_MARGIN_HOURS = 0.125  # of a frequency reserve, by which trades start inside its band
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
@@ -269,12 +271,20 @@ def _storable(value: Any) -> Any:
     return value
 
 
+def _forecast(value: Any) -> Any:
+    """A table's other keys are checked when its file is read, as those of the reference's own kind."""
+    if value in ("perfect", "yesterday", "last-week") or (isinstance(value, dict) and "file" in value):
+        return value
+    raise ValueError('give "perfect", "yesterday", "last-week", or a table such as { file = "forecast.csv" }')
+
+
 class Arm(Table):
     controller: Name = "linear"
     feedback: Name = "ekf"
     covariance_constraint: bool = False
     probing: float = Field(default=1.0, ge=0, le=1e6)
     period_hours: Positive | None = None
+    forecast: Annotated[Any, AfterValidator(_forecast)] = "perfect"
     assumes: dict[str, Any] = {}
     options: dict[Name, Annotated[Any, AfterValidator(_storable)]] = {}
 
@@ -311,7 +321,11 @@ class FileReference(Table):
         return _column(value)
 
 
-class Targets(FileReference):
+class Drawn(Table):
+    draw_hours: Positive | None = None
+
+
+class Targets(Drawn, FileReference):
     kind: Literal["table"]
 
     @field_validator("column")
@@ -391,39 +405,76 @@ Ambient = Annotated[
 PowerUnit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
 
 
-class Profile(Series, Shaving):
+class Profile(Drawn, Series, Shaving):
     kind: Literal["profile"]
     unit: PowerUnit | None = None
 
 
-class SyntheticProfile(Shaving):
+class SyntheticProfile(Drawn, Shaving):
     kind: Literal["synthetic-profile"]
     peak_kw: Positive = 100.0
 
 
-class PeakShaving(Series, Banded):
+class PeakShaving(Drawn, Series, Banded):
     kind: Literal["peak-shaving"]
     unit: PowerUnit | None = None
     scale: Positive = 1.0
+    billing_hours: Positive | None = None
 
 
-class PowerCommand(Series):
+class PowerCommand(Drawn, Series):
     kind: Literal["power"]
     unit: PowerUnit | None = None
     scale: Positive = 1.0
     positive: Literal["charge", "discharge"] = "charge"
 
 
-class CurrentCommand(Series):
+class CurrentCommand(Drawn, Series):
     kind: Literal["current"]
     unit: Literal["mA", "A", "kA"] | None = None
     scale: Positive = 1.0
     positive: Literal["charge", "discharge"] = "charge"
 
 
-COMMANDED_KINDS = ("current", "power", "peak-shaving")
+class Frequency(Drawn, Series):
+    kind: Literal["frequency"]
+    unit: Literal["Hz", "mHz", "signal"] | None = None
+    positive: Literal["charge", "discharge"] | None = None
+    max_gap_hours: NonNegative = 0.1
+    reserve_kw: Positive
+    recharge_kw: NonNegative | None = None
+    reserve_minutes: NonNegative = 15.0
+    deadband_hz: float = Field(default=0.01, ge=0, le=1)
+    full_hz: float = Field(default=0.2, ge=1e-3, le=5)
+
+    @property
+    def trade_kw(self) -> float:
+        return 0.25 * self.reserve_kw if self.recharge_kw is None else self.recharge_kw
+
+    @property
+    def reserve_kwh(self) -> float:
+        """What the pack must be able to give, and to take."""
+        return self.reserve_kw * self.reserve_minutes / 60
+
+
+class Arbitrage(Drawn, Series, Banded):
+    kind: Literal["arbitrage"]
+    unit: Literal["MWh", "kWh", "ct/kWh"] | None = None
+    max_gap_hours: NonNegative = 0.0
+    power_kw: Positive | None = None
+
+
+class Prices(Table):
+    reserve_per_kw_year: NonNegative | None = None
+    peak_per_kw: NonNegative | None = None
+    energy_per_kwh: NonNegative | None = None
+    unserved_per_kwh: NonNegative | None = None
+    capacity_per_kwh: NonNegative | None = None
+
+
+COMMANDED_KINDS = ("current", "power", "peak-shaving", "frequency", "arbitrage")
 Reference = Annotated[
-    Sine | Constant | Targets | Profile | SyntheticProfile | PeakShaving | PowerCommand | CurrentCommand,
+    Sine | Constant | Targets | Profile | SyntheticProfile | PeakShaving | PowerCommand | CurrentCommand | Frequency | Arbitrage,
     Field(discriminator="kind"),
 ]
 
@@ -449,6 +500,7 @@ class Settings(Table):
     reference: Reference = Sine()
     faults: list[Fault] = Field(default=[], max_length=MAX_FAULTS)
     ambient_c: Ambient | None = None
+    prices: Prices | None = None
     ukf: Ukf = Ukf()
     mhe: Mhe = Mhe()
     arms: dict[Name, Arm] = Field(
@@ -472,6 +524,26 @@ class Settings(Table):
     def commanded(self) -> bool:
         """Whether the pack must carry a given current or power, and not track a stored energy."""
         return self.reference.kind in COMMANDED_KINDS
+
+    @property
+    def draw_hours(self) -> float | None:
+        return getattr(self.reference, "draw_hours", None)
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether one course of the stored energy holds for all trials that start at the same place."""
+        alike = self.reference.kind not in ("frequency", "arbitrage") and not (self.commanded and self.draw_hours)
+        return alike and not getattr(self.reference, "billing_hours", None)
+
+    @property
+    def billing_steps(self) -> int:
+        """Of a billing period. By default that is all the scored steps."""
+        hours = getattr(self.reference, "billing_hours", None)
+        return max(round(hours / self.step_hours), 1) if hours else self.steps - self.warm_up_steps
+
+    @property
+    def has_prices(self) -> bool:
+        return self.prices is not None or self.reference.kind == "arbitrage"
 
     @property
     def has_choice(self) -> bool:

@@ -10,14 +10,24 @@ from fastbms.battery.terminals import Rows, Terminals
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.lanes import add_scaled, copy, fill
 from fastbms.compiled.maths import larger, smaller
+from fastbms.control.day_ahead import DayAhead
+from fastbms.control.reserve import Reserve
 from fastbms.control.shaving import Shaver
 from fastbms.control.thermal_limits import ThermalLimits
+from fastbms.control.threshold import Threshold
+from fastbms.duty.outlook import Outlook
 from fastbms.duty.forecast import Forecast
 from fastbms.settings import PeakShaving
 from fastbms.signals import Request
 
 BLEED_LEAD = 0.01  # of SOC over the string's emptiest cell
 _EMPTIEST, _FULLEST, _MEAN = range(3)
+# By the kind of reference: what decides the command from the estimates, where no shared plan does.
+_DISPATCH: dict[str, type[Reserve | DayAhead | Threshold]] = {
+    "frequency": Reserve,
+    "arbitrage": DayAhead,
+    "peak-shaving": Threshold,
+}
 
 
 @kernel
@@ -72,7 +82,8 @@ _call_bleed = fixed_types(_bleed)
 class Supervisor:
     """Works only from the estimates, the sensors and the pack that the arm assumes."""
 
-    def __init__(self, pack: Pack, circuit: Circuit, commands: Floats | None, trials: int) -> None:
+    def __init__(self, pack: Pack, circuit: Circuit, forecast: Forecast) -> None:
+        commands, trials = forecast.expected.command, forecast.start.size
         self._pack, self._circuit, self._terminals = pack, circuit, Terminals(pack, trials, derating=True)
         first, count = pack.first_cell[:-1], pack.series.size
         weight = np.outer(pack.series, np.arange(3) == _MEAN).ravel()
@@ -82,8 +93,12 @@ class Supervisor:
         self._bleed = np.zeros((pack.size, trials)) if self._amperes.any() else None
         self._current, self._work = np.zeros((count, trials)), np.zeros(trials)
         self._read_c: Floats | None = None
-        self._commanded, self._shaver = commands is not None, None
-        if isinstance(pack.settings.reference, PeakShaving) and commands is not None:
+        self._commanded, self._shaver, self._dispatch = commands is not None, None, None
+        if isinstance(forecast, Outlook):
+            kind = _DISPATCH.get(pack.settings.reference.kind)
+            self._dispatch = kind(pack, forecast) if kind else None
+            self._by_string = self._rows.soc.reshape(count, 3, trials)
+        elif isinstance(pack.settings.reference, PeakShaving) and commands is not None:
             self._shaver = Shaver(pack, pack.settings.reference, commands)
 
     def derate_by(self, read_c: Floats, limits: ThermalLimits | None) -> None:
@@ -106,7 +121,9 @@ class Supervisor:
         if not self._commanded:
             return Request(np.clip(preferred, offer.low, offer.high, out=self._current), self._bleed)
         command = forecast.command
-        if self._shaver:
+        if self._dispatch:
+            command = self._dispatch.command(self._by_string)
+        elif self._shaver:
             command = self._shaver.command(forecast, rows.soc[_EMPTIEST::3], rows.soc[_MEAN::3])
         terminals.share(preferred, command, self._current)
         return Request(self._current, self._bleed, command, offer.low, offer.high)

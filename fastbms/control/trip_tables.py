@@ -111,13 +111,13 @@ class LikeStrings:
 
     def look_up(self, forecast: Forecast, level: Floats, belief: tuple[Floats, Floats, Floats], pull: Floats) -> None:
         """`level` [trials] is the pack's mean SOC. `belief` is each string's SOC, variance and lithium loss."""
-        (soc, variance, loss), places = belief, forecast.start + forecast.step
-        offset = level - self._planned.take(places, mode="clip") if forecast.scheduled else level
+        (soc, variance, loss), places = belief, (forecast.start + forecast.step) * forecast.on_reference
+        offset = level - self._planned.take(places, mode="clip") if forecast.on_reference else level
         case_of, cases = np.empty(soc.shape, np.int64), np.empty(soc.size + 1, np.int64)
         for case in cases[: _call_find_cases(self.strings, places, offset, loss, case_of, cases)].tolist():
             (place, shift), lost = divmod(case // _LOSSES, _OFFSETS), case % _LOSSES
             trips = self._trips(lost)
-            window, stage = divmod(place // trips.stride, trips.window) if forecast.scheduled else (_HELD, 0)
+            window, stage = divmod(place // trips.stride, trips.window) if forecast.on_reference else (_HELD, 0)
             pulls = self._table(window, shift, lost)[stage]
             _call_look_up(pulls, trips.stride, self.strings, case, case_of, soc, variance, pull)
 

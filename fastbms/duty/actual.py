@@ -1,29 +1,33 @@
 """What really happens: each trial's own place in the duty's series."""
 
-import numpy as np
-
-from fastbms.arrays import Floats, Integers
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.arrays import Floats
+from fastbms.battery.pack import Pack
+from fastbms.duty.mains import Mains
+from fastbms.duty.stretches import look_up, stretches_of
 from fastbms.errors import InputError
-from fastbms.parts import Block, Part
+from fastbms.parts import Block, Duty, Part
 
 
-@kernel
-def _look_up(series: Floats, start: Integers, step: int, values: Floats) -> None:
-    for lane in range(start.size):
-        values[lane] = series[start[lane] + step]
-
-
-_call_look_up = fixed_types(_look_up)
+def middle_of(reference: Floats) -> float:
+    """A drawn stored-energy reference swings about this."""
+    return float(reference.min() + reference.max()) / 2
 
 
 class Actual(Part):
     name = "duty"
 
+    @classmethod
+    def wanted(cls, pack: Pack, duty: Duty) -> bool:
+        return not Mains.wanted(pack, duty)
+
     def __init__(self, block: Block) -> None:
         super().__init__(block)
-        pairs = zip(block.duty, (block.target, block.load_kw, block.command), strict=True)
-        self._series = [(np.require(series, float, ["C", "W"]), now) for series, now in pairs if series is not None]
+        duty, place = block.duty, (block.start, block.gains)
+        pairs = [(duty.load_kw, block.load_kw), (duty.command, block.command), (duty.price, block.price)]
+        self._series = [(stretches_of(series, *place), now) for series, now in pairs if series is not None]
+        if block.settings.has_reference:
+            level = middle_of(duty.reference) if len(block.gains.knots) else 0.0
+            self._series.append((stretches_of(duty.reference, *place, level), block.target))
 
     def _require_room(self, series: Floats) -> None:
         start, steps = self.block.start, self.block.settings.steps
@@ -36,5 +40,5 @@ class Actual(Part):
     def step(self, step: int) -> None:
         for series, now in self._series:
             if step == 0:
-                self._require_room(series)
-            _call_look_up(series, self.block.start, step, now)
+                self._require_room(series.values)
+            look_up(series, step, now)

@@ -44,6 +44,12 @@ class Forecast:
         self.targets = aligned(pack.settings.horizon * pack.settings.has_choice, padded(start.size))
         self.command = np.zeros(start.size) if command is None else command
         self.step, self.scheduled, self._ended = 0, True, False
+        self._shares_reference = not pack.settings.draw_hours
+
+    @property
+    def on_reference(self) -> bool:
+        """Whether plans that were made along the reference, once for all trials, apply."""
+        return self.scheduled and self._shares_reference
 
     def move_to(self, step: int) -> None:
         """A formula goes on for ever. Any other reference ends with a last plan, just after its last step."""

@@ -54,7 +54,7 @@ class Loop:
         span, scenario = span_steps(settings, prepared.name), prepared.scenario
         self.block = block = Block(pack, scenario.duty, trials, noise, span, scenario.ambient_c)
         duty, plant, sensors = (_started(kinds, prepared, block) for kinds in (DUTY, prepared.plant, SENSORS))
-        self.policy = Policy(prepared, prepared.forecast(block.start, block.command), start, clock)
+        self.policy = Policy(prepared, prepared.forecast(block.start, block), start, clock)
         block.beliefs = self.policy.beliefs
         if self.policy.temperatures and block.readings.temperature is not None:
             self.policy.temperatures.read(block.readings.temperature)
@@ -88,6 +88,8 @@ class Loop:
     def score(self) -> Flags:
         """Work out the metrics so far. Returns the trials that have failed."""
         self._per_trial = {name: values for metric in self._metrics for name, values in metric.per_trial().items()}
+        for metric in self._metrics:
+            self._per_trial |= metric.from_others(self._per_trial)
         return self.policy.failed | ~np.isfinite(sum(self._per_trial.values()))
 
     def span(self, rows: int, failed: Flags) -> Arrays:

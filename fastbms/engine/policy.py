@@ -21,7 +21,8 @@ from fastbms.engine.temperatures import Temperatures
 from fastbms.engine.voltage_faults import VoltageFaults
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
-from fastbms.parts import Part
+from fastbms.parts import Block, Part
+from fastbms.duty.outlook import Outlook, needs_outlook
 from fastbms.plant import PLANT
 from fastbms.plugins.adapters import UserController, built, model_of, own_kinds
 from fastbms.plugins.options import taken_by_built_in
@@ -86,8 +87,12 @@ class PreparedArm:
         pack = pack if "voltage_error" in kind.accounts_for else pack.with_white_noise_only
         return kind.build(pack, trials, **taken_by_built_in(kind, self.arm.options))
 
-    def forecast(self, start: Integers, command: Floats | None = None) -> Forecast:
-        """For trials that start at these places in the duty."""
+    def forecast(self, start: Integers, block: Block | None = None) -> Forecast:
+        """For trials that start at these places in the duty. A real pack has no block."""
+        command = block.command if block else None
+        if needs_outlook(self.scenario.settings, self.arm):
+            known = (self.scenario.forecasts.get(self.name), *((block.gains, block.power) if block else ()))
+            return Outlook(self.assumed_pack, self.assumed.duty, start, command, self.arm, *known)  # type: ignore[arg-type]
         return Forecast(self.assumed_pack, self.assumed.duty, start, command)
 
 
@@ -121,8 +126,7 @@ class Policy:
         needed = any(group.needs_temperature for group in pack.settings.cells)
         self.temperatures = known = Temperatures(pack, self._circuit, trials) if needed else None
         self._warm_only = {name for name, belief in self.beliefs.items() if known and not belief.follow(known.cold)}
-        supervised, commands = pack.settings.supervised, forecast.expected.command
-        self._supervisor = Supervisor(pack, self._circuit, commands, trials) if supervised else None
+        self._supervisor = Supervisor(pack, self._circuit, forecast) if pack.settings.supervised else None
         if self._supervisor and known:
             self._supervisor.derate_by(known.believed, known.limits)
         self.rejected = np.zeros(trials, np.int64)  # readings that were not believed

@@ -7,6 +7,21 @@ from fastbms.parts import Block
 from fastbms.records import Arrays
 
 
+def _of_duty(block: Block) -> dict[str, Floats]:
+    """Where the scenario's own series do not show what a trial was asked for, and what it did."""
+    settings, duty = block.settings, block.duty
+    if settings.has_reference and not settings.draw_hours and all(a.forecast == "perfect" for a in settings.arms.values()):
+        return {}
+    found = {"power_kw": block.power} if duty.has_power else {}
+    if duty.price is not None:
+        return found | {"price": block.price}
+    if duty.load_kw is not None:
+        found["load_kw"] = block.load_kw
+    elif settings.commanded:
+        found["command"] = block.command
+    return found if settings.commanded else found | {"target": block.target}
+
+
 class Traces:
     """Of the first `trials` trials, for one span at a time."""
 
@@ -14,6 +29,7 @@ class Traces:
         self._block, self._trials = block, trials
         self._has_temperature = block.settings.has_temperature
         self._arrays: Arrays = {}
+        self._of_duty = {f"trace/{name}": values[None] for name, values in _of_duty(block).items()}
 
     def _store(self, name: str, step: int, values: Floats) -> None:
         if name not in self._arrays:
@@ -24,6 +40,8 @@ class Traces:
         self._store("trace/soc", step, self._block.soc)
         if self._has_temperature:
             self._store("trace/temperature", step, self._block.temperature)
+        for name, values in self._of_duty.items():
+            self._store(name, step, values)
         for name, belief in self._block.beliefs.items():
             self._store(f"trace/{name}/mean", step, belief.mean)
             self._store(f"trace/{name}/variance", step, belief.variance)

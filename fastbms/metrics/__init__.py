@@ -2,6 +2,9 @@
 
 from fastbms.metrics import (
     capacity_loss,
+    bounds,
+    money,
+    reserve_shortfall,
     cost,
     covariance_trace,
     cycles,
@@ -22,7 +25,10 @@ METRICS: list[type[Metric]] = [
     cost.Cost,
     covariance_trace.CovarianceTrace,
     overshoot.Overshoot,
+    money.Money,
     peak_reduction.PeakReduction,
+    bounds.Bounds,
+    reserve_shortfall.ReserveShortfall,
     unserved.Unserved,
     limit_breach.LimitBreach,
     cycles.Cycles,
@@ -48,6 +54,10 @@ def score_of(metric: str) -> Score:
 
 def lead_metric(settings: Settings) -> str:
     """What the owner of such a pack cares about first."""
+    if settings.has_prices:
+        return "net_value"
+    if settings.reference.kind == "frequency":
+        return "reserve_shortfall"
     if settings.reference.kind in ("peak-shaving", "profile", "synthetic-profile"):
         return "peak_reduction_kw"
     return "unserved_kwh" if settings.commanded else "cost"

@@ -1,6 +1,7 @@
 """What every metric shares."""
 
 import math
+from collections.abc import Mapping
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -49,6 +50,10 @@ class Metric(Part):
 
     def per_trial(self) -> dict[str, Floats]:
         """Final once the last step is in. Before that they serve only to show a failure."""
+        return {}
+
+    def from_others(self, scores: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Further values per trial, which follow from those of the other metrics."""
         return {}
 
     def totals(self) -> Arrays:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from fastbms.errors import InputError
 from fastbms.metrics import score_of
+from fastbms.metrics.bounds import BOUND_OF
 from fastbms.results.layouts import Rows
 from fastbms.results.statistics import direction
 from fastbms.results.summary import Summary
@@ -13,8 +14,11 @@ from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import DERIVED, WARNING
 
 HEADLINE_METRICS = (
+    "net_value",
+    "revenue",
     "cost",
     "peak_reduction_kw",
+    "reserve_shortfall",
     "unserved_kwh",
     "limit_breach",
     "feedback_rmse",
@@ -32,9 +36,16 @@ def figure(value: float | None, form: str, scale: float = 1.0) -> str:
     return "" if value is None else format(scale * value, form).rstrip(".") if math.isfinite(value) else "-"
 
 
+def amount(value: float | None) -> str:
+    """To four digits, and a sum of money in full."""
+    return figure(value, ".0f" if value and 1e4 <= abs(value) < 1e10 else ".4g")
+
+
 def with_interval(row: Summary, name: str, form: str = "#.4g", scale: float = 1.0) -> str:
     if name not in row:
         return ""
+    if form.endswith("g") and 999.5 <= abs(scale * row[name]) < 1e10:
+        form = "+.0f" if "+" in form else ".0f"
     value, low, high = (figure(row[name + end], form, scale) for end in ("", "_low", "_high"))
     return value if low == "-" else f"{value} [{low}, {high}]"
 
@@ -51,7 +62,7 @@ def _mean(row: Summary, scale: float) -> str:
         return ""
     mean, half = scale * row["mean"], scale * (row["mean_high"] - row["mean"])
     if not half > 1e-9 * abs(mean):
-        return figure(mean, ".4g")
+        return amount(mean)
     digits = 1 - math.floor(math.log10(half))
     return f"{mean:.{max(digits, 0)}f} +-{half:.{max(digits, 0)}f}" if -4 < digits < 7 else f"{mean:.4g} +-{half:.2g}"
 
@@ -79,13 +90,13 @@ def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
 def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Rows:
     """Of finished runs, under a header."""
     metrics, paired = _chosen(runs, metrics), any(len(run["arms"]) > 1 for run in runs)
-    best = any("best_peak_reduction_kw" in run for run in runs)
+    bounds = {metric: bound for metric, bound in BOUND_OF.items() if any(bound in run for run in runs)}
     one_sweep = len({(run["scenario"], *run["point"]) for run in runs}) == 1 and runs[0]["point"]
     rows = [[*(runs[0]["point"] if one_sweep else ["run"] * (len(runs) > 1)), "arm"]]
     for metric in metrics:
         label = score_of(metric).label.removeprefix("feedback ")
         rows[0] += [label, "change (%)"] if paired and metric not in _MEAN_ONLY and direction(metric) else [label]
-        rows[0] += ["best possible (kW)"] * (best and metric == "peak_reduction_kw")
+        rows[0] += [score_of(bounds[metric]).label] if metric in bounds else []
     rows[0].append("failed")
     for run in runs:
         place = [*map(str, run["point"].values())] if one_sweep else [run["file"]] * (len(runs) > 1)
@@ -97,7 +108,7 @@ def comparison_rows(runs: Sequence[Summary], metrics: Sequence[str] = ()) -> Row
                     row.append(figure(own.get("mean"), ".2f" if direction(metric) else ".1f", scale))
                 else:
                     row += [_mean(own, scale)] + [percent_change(own)] * paired
-                row += [figure(run.get("best_peak_reduction_kw"), ".4g")] * (best and metric == "peak_reduction_kw")
+                row += [amount(run.get(bounds[metric]))] if metric in bounds else []
             rows.append([*row, f"{arm['failed_trials']:,}"])
     return rows
 

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from fastbms.metrics import score_of
+from fastbms.metrics.bounds import BOUND_OF
 from fastbms.qp.installed import LABELS
 from fastbms.results.comparison import (
     ROUTINE_COUNTS,
+    amount,
     comparison_rows,
     figure,
     labelled,
@@ -104,8 +106,8 @@ def _means(run: Summary) -> list[str]:
         changes = (with_interval(row, "change", "+#.3g", scale), percent_change(row))
         mean, wins = with_interval(row, "mean", scale=scale), figure(row.get("win_share"), ".0%")
         rows.append((_named(metric), arm, mean, *changes, wins))
-        if metric == "peak_reduction_kw" and "best_peak_reduction_kw" in run and arm == list(run["arms"])[-1]:
-            rows.append((metric, "best possible", figure(run["best_peak_reduction_kw"], "#.4g"), "", "", ""))
+        if BOUND_OF.get(metric) in run and arm == list(run["arms"])[-1]:
+            rows.append((metric, "best possible", amount(run[BOUND_OF[metric]]), "", "", ""))
     return aligned(rows)
 
 
@@ -116,7 +118,7 @@ def _tails(run: Summary) -> list[str]:
     for metric, name, row in _rows(run):
         arm = run["arms"][name]
         error = f"{arm['feedback']}_{'rmse' if 'feedback_rmse' in arm['metrics'] else 'error'}"
-        if "p95" in row and metric in ("cost", "peak_reduction_kw", "unserved_kwh", error):
+        if "p95" in row and metric in ("cost", "peak_reduction_kw", "unserved_kwh", error, run["lead_metric"]):
             needed = figure(row["trials_for_mean"], ",.0f")
             needed += f" (change: {figure(row['trials_for_change'], ',.0f')})" if "change" in row else ""
             tails = (with_interval(row, tail, "#.3g", score_of(metric).scale) for tail in _TAILS)

@@ -9,6 +9,7 @@ import numpy as np
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.metrics import lead_metric, score_of
+from fastbms.metrics.bounds import BOUND_OF
 from fastbms.protocols import OWN_PLANT
 from fastbms.results import statistics
 from fastbms.results.cautions import cautions
@@ -72,7 +73,10 @@ def _notes(result: Reader) -> list[str]:
 
 
 def _best_possible(result: Reader) -> Summary:
-    scenario = result.scenario
+    """As a mean over the trials, where each has its own."""
+    scenario, arm = result.scenario, result.arms[0]
+    if own := [name for name in BOUND_OF.values() if name in result.metrics(arm)]:
+        return {name: statistics.mean_of(result.values(arm, name)).value for name in own}
     if scenario.lowest_peak_kw is None or scenario.load_kw is None:
         return {}
     peak = float(scenario.load_kw[scenario.settings.warm_up_steps :].max())
@@ -95,6 +99,7 @@ def summarise(result: Reader, precision: float = 0.01, brief: bool = False) -> S
             metric
             for metric in result.metrics(name)
             if not (brief and metric.endswith(("_error", "_rmse"))) or metric.startswith("feedback_")
+            if metric not in BOUND_OF.values()
         ]
         arms[name] |= {"counts": counts, "metrics": dict.fromkeys(kept)}
     for metric in dict.fromkeys(metric for arm in arms.values() for metric in arm["metrics"]):

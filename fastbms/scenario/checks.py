@@ -11,6 +11,8 @@ from fastbms.battery.store import store_of
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import EstimatorKind
 from fastbms.scenario.scenario import Scenario
+from fastbms.duty.reference import stored_by_command
+from fastbms.scenario.services import service_warnings
 from fastbms.settings import CellGroup, Noise, Settings
 
 _STIFFEST = 1e6  # c (q b)^2 / R, summed over the cells
@@ -93,9 +95,9 @@ def _noise(scenario: Scenario) -> Iterator[str]:
 def _command(scenario: Scenario) -> Iterator[str]:
     """What no controller could deliver."""
     settings, kind = scenario.settings, scenario.settings.reference.kind
-    if scenario.command is None or kind == "peak-shaving":
+    if scenario.command is None or kind not in ("power", "current"):
         return
-    store, command = store_of(settings, scenario.curves), scenario.command[: settings.steps]
+    store, command = store_of(settings, scenario.curves), scenario.command
     low, high, unit = -store.most_discharge.max(), store.most_charge.max(), "kW"
     if kind == "current":
         (low, high), unit = sum(g.count * np.array([g.current_min_a, g.current_max_a]) for g in settings.cells), "A"  # type: ignore[misc]
@@ -104,7 +106,7 @@ def _command(scenario: Scenario) -> Iterator[str]:
             f"the command runs from {command.min():.4g} to {command.max():.4g} {unit}, but the limits allow only "
             f"{low:.4g} to {high:.4g} {unit}. The rest counts as unserved; check the unit, or set reference.scale"
         )
-    soc = scenario.reference[: settings.steps + 1] / store.full
+    soc = stored_by_command(settings, scenario.curves, command[: settings.steps]) / store.full
     if (outside := (soc < min(store.soc_low, soc[0]) - 0.005) | (soc > max(store.soc_high, soc[0]) + 0.005)).any():
         fate = "empty" if soc[outside.argmax()] < soc[0] else "full"
         other = "charge" if getattr(settings.reference, "positive", "") == "discharge" else "discharge"
@@ -144,7 +146,7 @@ def blind_feedback(scenario: Scenario, kinds: Mapping[str, EstimatorKind], advic
 def warnings_for(scenario: Scenario) -> list[str]:
     """Of the scenario, and of each arm that assumes other weights."""
     own = list(_weights(scenario))
-    found = [*own, *_noise(scenario), *_command(scenario), *_trips(scenario)]
+    found = [*own, *_noise(scenario), *_command(scenario), *_trips(scenario), *service_warnings(scenario)]
     found += blind_feedback(scenario, ESTIMATORS, 'Give it feedback = "augmented"')
     for arm, assumed in scenario.assumptions.items():
         if assumed.settings.cost != scenario.settings.cost:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from fastbms.battery.chemistries import CHEMISTRIES, built_in_curve
 from fastbms.battery.curves import Curve
 from fastbms.errors import InputError
-from fastbms.scenario.demand import user_path
+from fastbms.scenario.series import user_path
 from fastbms.settings import OcvOptions
 
 if TYPE_CHECKING:

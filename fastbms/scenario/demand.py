@@ -6,26 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.curves import Curve
 from fastbms.battery.energy import is_absolute
 from fastbms.battery.store import store_of
 from fastbms.duty.reference import endless_reference, stored_by_command
 from fastbms.errors import InputError
 from fastbms.scenario import synthetic
-from fastbms.scenario.scenario import WARNING
-from fastbms.settings import (
-    CurrentCommand,
-    PeakShaving,
-    PowerCommand,
-    Profile,
-    Settings,
-    Shaving,
-    SyntheticProfile,
-    Targets,
-)  # fmt: skip
-
-FromSeries = Profile | PeakShaving | PowerCommand | CurrentCommand
+from fastbms.duty.draws import count_starts
+from fastbms.duty.holding import band_of
+from fastbms.scenario.series import Read, of_file, user_path
+from fastbms.scenario.services import require_reserve
+from fastbms.settings import Arbitrage, Frequency, PeakShaving, Profile, Settings, Shaving, SyntheticProfile, Targets
 
 
 class Demand(NamedTuple):
@@ -33,6 +25,9 @@ class Demand(NamedTuple):
     load_kw: Floats | None
     notes: list[str]
     command: Floats | None = None
+    price: Floats | None = None  # these three as a `Duty` has them
+    midnights: Integers | None = None
+    clear: Integers | None = None
 
 
 def moving_mean(values: Floats, width: int) -> Floats:
@@ -68,17 +63,11 @@ def _shave(load: Floats, shaving: PeakShaving, settings: Settings, curves: Seque
     from fastbms.scenario.peak_shaving import Band, plan
 
     store, start = store_of(settings, curves), settings.initial_energy / settings.full_energy
-    low, high = max(shaving.soc_band[0], store.soc_low), min(shaving.soc_band[1], store.soc_high)
-    if low >= high:
-        raise InputError(
-            f"reference.soc_band: it lies outside the cells' limits, {store.soc_low:.3g} to {store.soc_high:.3g}"
-        )
-    if not low - 1e-9 <= start <= high + 1e-9:
-        notes.append(f"the pack starts at {start:.3g}, outside soc_band, so the band is widened to there")
-    schedule = plan(load, settings.step_hours, store, Band(min(low, start), start, max(high, start)))
+    low, high = band_of(store, shaving.soc_band, start)
+    schedule = plan(load, settings.step_hours, store, Band(low, start, high))
     notes.append(
         f"at best this pack lowers the peak from {load.max():.5g} to {schedule.peak:.5g} kW. "
-        "That plan, and every arm, knows the whole load in advance"
+        'That plan knows the whole load in advance, as does every arm whose forecast is "perfect"'
     )
     if schedule.merged_steps > 1:
         notes.append(
@@ -88,57 +77,84 @@ def _shave(load: Floats, shaving: PeakShaving, settings: Settings, curves: Seque
     return Demand(reference, load, notes, schedule.peak - load)
 
 
-def read_series(reference: FromSeries, steps: int | None, step_hours: float, folder: Path) -> tuple[Floats, list[str]]:
-    """A load or a command, as its mean over each step. Without `steps`, all that the file holds."""
-    scale = 1.0 if isinstance(reference, Profile) else reference.scale
-    if not isinstance(reference, Profile) and reference.file in synthetic.DUTIES:
-        values = synthetic.duty(reference.file, steps or Settings.model_fields["steps"].default, step_hours)
-        return scale * values, [f"{reference.file} is made up, not measured"]
-
-    from fastbms.tables.load import read_whole
-    from fastbms.tables.table import option_names, with_option_names
-    from fastbms.tables.window import window
-
-    naming = ["steps", *type(reference).model_fields], lambda name: name if name == "steps" else f"reference.{name}"
-    with option_names(*naming):
-        load = read_whole(user_path(reference.file, folder), reference, step_hours)
-        values, notes = window(load, reference, steps, step_hours)
-    return scale * values, [of_file(reference.file, with_option_names(note, *naming)) for note in notes]
+def _held(settings: Settings) -> Floats:
+    """In place of a reference, where the trials share none."""
+    return np.full(settings.steps + settings.horizon, settings.initial_energy)
 
 
-def of_file(name: str, note: str) -> str:
-    return f"{WARNING}{name}: {note.removeprefix(WARNING)}" if note.startswith(WARNING) else f"{name}: {note}"
+def _require_band(settings: Settings, curves: Sequence[Curve], band: list[float], notes: list[str]) -> None:
+    store, start = store_of(settings, curves), settings.initial_energy / settings.full_energy
+    low, high = max(band[0], store.soc_low), min(band[1], store.soc_high)
+    if low >= high:
+        raise InputError(
+            f"reference.soc_band: it lies outside the cells' limits, {store.soc_low:.3g} to {store.soc_high:.3g}"
+        )
+    if not low - 1e-9 <= start <= high + 1e-9:
+        notes.append(f"the pack starts at {start:.3g}, outside soc_band, so the band is widened to there")
 
 
-def build_demand(
-    settings: Settings, curves: Sequence[Curve], folder: Path, series: tuple[Floats, list[str]] | None
-) -> Demand:
+def _from_targets(settings: Settings, reference: Targets, folder: Path) -> Demand:
+    from fastbms.tables.table import option_names
+    from fastbms.tables.targets import read_targets
+
+    with option_names(Targets.model_fields, "reference.{}".format):
+        path = user_path(reference.file, folder)
+        targets, notes = read_targets(path, reference, settings.steps, settings.horizon, settings.step_hours)
+    clear = np.array([[0, targets.size - settings.horizon]]) if reference.draw_hours else None
+    return Demand(targets, None, [of_file(reference.file, note) for note in notes], clear=clear)
+
+
+def _from_series(settings: Settings, curves: Sequence[Curve], series: Read) -> Demand:
+    reference, values, notes = settings.reference, series.values, list(series.notes)
+    if isinstance(reference, Profile):
+        return _smooth(values, reference, settings, notes)
+    if isinstance(reference, Frequency):
+        require_reserve(settings, curves, reference)
+        return Demand(_held(settings), None, notes, reference.reserve_kw * values)
+    if isinstance(reference, Arbitrage):
+        _require_band(settings, curves, reference.soc_band, notes)
+        return Demand(_held(settings), None, notes, np.zeros(values.size), values, series.midnights)
+    if isinstance(reference, PeakShaving):
+        _require_band(settings, curves, reference.soc_band, notes)
+        if settings.has_reference:
+            return _shave(values, reference, settings, curves, notes)
+        return Demand(_held(settings), values, notes, -values)
+    command = -values if getattr(reference, "positive", "") == "discharge" else values
+    if not settings.has_reference:
+        return Demand(_held(settings), None, notes, command)
+    stored = stored_by_command(settings, curves, command)
+    return Demand(np.pad(stored, (0, settings.horizon - 1), mode="edge"), None, notes, command)
+
+
+def _with_draws(demand: Demand, settings: Settings) -> Demand:
+    if demand.clear is None:
+        return demand._replace(notes=[*demand.notes, "each trial has its own draw of it, the same in every arm"])
+    if not (starts := count_starts(settings, demand.clear)[0]):
+        longest = int(np.diff(demand.clear).max(initial=0))
+        raise InputError(
+            f"reference.draw_hours: no trial of {settings.steps:,} steps fits at a multiple of {settings.draw_hours:g} h "
+            f"into the file, whose longest stretch without a long gap or a bad row has {longest:,}. Lower steps"
+        )
+    note = f"each trial draws one of {starts:,} starts in the file, the same in every arm"
+    note += ". It begins at initial.soc wherever the reference then stands, so set warm_up_steps" * (not settings.commanded)
+    return demand._replace(notes=[*demand.notes, note])
+
+
+def build_demand(settings: Settings, curves: Sequence[Curve], folder: Path, series: Read | None) -> Demand:
     """The reference for every step and `horizon` more. `series` is from `read_series`, for the kinds that have one."""
     reference = settings.reference
     if (formula := endless_reference(settings, np.arange(1, settings.steps + settings.horizon + 1))) is not None:
         return Demand(formula, None, [])
     if isinstance(reference, SyntheticProfile):
         load = synthetic.site_load((np.arange(settings.steps) + 0.5) * settings.step_hours)
-        return _smooth(
-            reference.peak_kw * load / load.max(), reference, settings, ["the load is synthetic, not measured"]
-        )
-    if isinstance(reference, Targets):
-        from fastbms.tables.table import option_names
-        from fastbms.tables.targets import read_targets
-
-        with option_names(Targets.model_fields, "reference.{}".format):
-            path = user_path(reference.file, folder)
-            targets, notes = read_targets(path, reference, settings.steps, settings.horizon, settings.step_hours)
-        return Demand(targets, None, [of_file(reference.file, note) for note in notes])
-    assert series is not None
-    values, notes = series[0], list(series[1])
-    if isinstance(reference, Profile):
-        return _smooth(values, reference, settings, notes)
-    if isinstance(reference, PeakShaving):
-        return _shave(values, reference, settings, curves, notes)
-    command = -values if getattr(reference, "positive", "") == "discharge" else values
-    stored = stored_by_command(settings, curves, command)
-    return Demand(np.pad(stored, (0, settings.horizon - 1), mode="edge"), None, notes, command)
+        notes = ["the load is synthetic, not measured"]
+        demand = _smooth(reference.peak_kw * load / load.max(), reference, settings, notes)
+    elif isinstance(reference, Targets):
+        demand = _from_targets(settings, reference, folder)
+    else:
+        assert series is not None
+        demand = _from_series(settings, curves, series)._replace(clear=series.clear)
+    return _with_draws(demand, settings) if settings.draw_hours else demand
 
 
 def require_absolute(settings: Settings, curves: Sequence[Curve]) -> None:
@@ -155,9 +171,3 @@ def require_absolute(settings: Settings, curves: Sequence[Curve]) -> None:
                 f"cells.{index}: its voltage limits lie outside its curve, which runs from {curve(0.0):.3g} to "
                 f"{curve(1.0):.3g} V. They are for one cell, in volts"
             )
-
-
-def user_path(written: str, folder: Path) -> Path:
-    """Relative to the scenario's folder. Backslashes from Windows work anywhere."""
-    path = folder / Path(written).expanduser() if written.startswith("~/") else folder / written
-    return folder / written.replace("\\", "/") if "\\" in written and not path.exists() else path

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.duty.stretches import main_series
 from fastbms.battery.curves import Curve
 from fastbms.errors import prefixed
 from fastbms.scenario import physical
@@ -16,12 +17,19 @@ from fastbms.scenario.cell_files import with_cell_files
 from fastbms.scenario.cell_life import cell_life_warnings, check_ageing
 from fastbms.scenario.checks import warnings_for
 from fastbms.scenario.curves import read_curve
-from fastbms.scenario.demand import Demand, FromSeries, build_demand, read_series, require_absolute
+from fastbms.scenario.demand import Demand, build_demand, require_absolute
+from fastbms.scenario.series import FromSeries, Read, is_made_up, read_forecast, read_series
+from fastbms.scenario.services import require_sound_keys
 from fastbms.scenario.keys import join_key, with_values
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
 from fastbms.scenario.sources import Source
 from fastbms.scenario.validation import validate
 from fastbms.settings import AmbientFile, Settings
+from fastbms.settings import Frequency, Settings
+
+_NO_BEARING_ON_SERIES = {"soc_band", "smoothing_hours", "billing_hours", "power_kw"}
+_NO_BEARING_ON_SERIES |= {"reserve_kw", "recharge_kw", "reserve_minutes"}
+_MOST_TRACED_STEPS = 1_000_000  # a longer trial has no traces unless it asks for them
 
 
 def _demand_inputs(settings: Settings) -> str:
@@ -32,8 +40,15 @@ def _demand_inputs(settings: Settings) -> str:
 
 
 def _series_inputs(settings: Settings, steps: int | None) -> str:
-    options = settings.reference.model_dump(exclude={"soc_band", "smoothing_hours", "positive"})
-    return repr((options, steps, settings.step_hours))
+    reference = settings.reference
+    options = reference.model_dump(exclude=_NO_BEARING_ON_SERIES | ({"positive"} if reference.kind != "frequency" else set()))
+    whole_file = settings.draw_hours and not (isinstance(reference, FromSeries) and is_made_up(reference))
+    return repr((options | {"draw_hours": bool(whole_file)}, None if whole_file else steps, settings.step_hours))
+
+
+def _forecast_inputs(settings: Settings, arm: str) -> str:
+    positive = getattr(settings.reference, "positive", None)
+    return repr((settings.arms[arm].forecast, positive, _series_inputs(settings, settings.steps)))
 
 
 def _ambient_inputs(settings: Settings) -> str:
@@ -54,7 +69,7 @@ class Resolver:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._curves: dict[str, tuple[Curve, list[str]]] = {}
-        self._series: dict[str, tuple[Floats, list[str]]] = {}
+        self._series: dict[str, Read] = {}
         self._demands: dict[str, Demand] = {}
         self._ambients: dict[str, tuple[Floats, list[str]]] = {}
         if source.stored:
@@ -70,15 +85,22 @@ class Resolver:
             for group, curve in zip(view.settings.cells, view.curves, strict=True):
                 self._curves.setdefault(repr((group.ocv, group.ocv_table)), (curve, []))
             key = _demand_inputs(_with_horizon(settings, view.settings.horizon))
-            self._demands[key] = Demand(view.reference, view.load_kw, notes, view.command)
+            self._demands[key] = Demand(
+                view.reference, view.load_kw, notes, view.command, view.price, view.midnights, view.clear
+            )
         if isinstance(settings.ambient_c, AmbientFile) and stored.ambient_c is not None:
             of_ambient = [note for note in stored.notes if f"{settings.ambient_c.file}: " in note]
             self._ambients[_ambient_inputs(settings)] = stored.ambient_c, of_ambient
         if isinstance(reference, FromSeries):
-            values = stored.command if stored.load_kw is None else stored.load_kw
-            assert values is not None
-            sign = -1 if getattr(reference, "positive", "") == "discharge" else 1
-            series = sign * values, [note for note in notes if note.startswith((reference.file, *of_file))]
+            values = main_series(settings, stored.duty) if stored.load_kw is None else stored.load_kw
+            if isinstance(reference, Frequency):
+                values = values / reference.reserve_kw
+            elif getattr(reference, "positive", "") == "discharge":
+                values = -values
+            own = [note for note in notes if note.startswith((reference.file, *of_file))]
+            series = Read(values, own, stored.clear, stored.midnights)
+            for arm, foretold in stored.forecasts.items():
+                self._series[_forecast_inputs(settings, arm)] = Read(foretold, [])
             for steps in (settings.steps, None) if "steps" in stored.derived else (settings.steps,):
                 self._series[_series_inputs(settings, steps)] = series
 
@@ -95,13 +117,22 @@ class Resolver:
         require_absolute(settings, curves)
         return curves
 
-    def _series_of(self, settings: Settings, steps: int | None) -> tuple[Floats, list[str]] | None:
+    def _series_of(self, settings: Settings, steps: int | None) -> Read | None:
         if not isinstance(settings.reference, FromSeries):
             return None
         if (key := _series_inputs(settings, steps)) not in self._series:
             series = read_series(settings.reference, steps, settings.step_hours, self._source.folder)
             self._series[key] = self._series[_series_inputs(settings, series[0].size)] = series
         return self._series[key]
+
+    def _forecast_of(self, settings: Settings, arm: str, notes: list[str]) -> Floats:
+        if (key := _forecast_inputs(settings, arm)) not in self._series:
+            series, given = self._series_of(settings, settings.steps), settings.arms[arm].forecast
+            assert series is not None
+            place = join_key(("arms", arm, "forecast"))
+            self._series[key] = read_forecast(settings, given, place, series.values.size, self._source.folder)
+        notes += self._series[key].notes
+        return self._series[key].values
 
     def _demand_of(self, settings: Settings, curves: tuple[Curve, ...]) -> Demand:
         if (key := _demand_inputs(settings)) not in self._demands:
@@ -126,14 +157,22 @@ class Resolver:
             reference = self._demand_of(_with_horizon(settings, assumed.horizon), scenario.curves).reference
         with prefixed(join_key(("arms", arm, "assumes"))):
             curves = self._curves_of(assumed, notes)
-        reference = np.pad(reference, (0, more), mode="edge")[: assumed.steps + assumed.horizon]
-        return Scenario(scenario.name, assumed, curves, reference, scenario.load_kw, command=scenario.command)
+        reference = np.pad(reference, (0, more), mode="edge")[: scenario.reference.size - settings.horizon + assumed.horizon]
+        return replace(scenario, settings=assumed, curves=curves, reference=reference)
 
     def _derived(self, data: Mapping[str, Any], settings: Settings, curves: tuple[Curve, ...]) -> dict[str, Any]:
         """The values of the keys that physical defaults fill in."""
         values = physical.pack_values(settings, curves)
-        if "steps" not in data and (series := self._series_of(settings, None)):
-            values["steps"] = series[0].size
+        if "steps" not in data and settings.draw_hours:
+            values["steps"] = round(settings.draw_hours / settings.step_hours)
+        elif "steps" not in data and (series := self._series_of(settings, None)):
+            values["steps"] = series.values.size
+        if (steps := values.get("steps", settings.steps)) > _MOST_TRACED_STEPS and "traces" not in data:
+            values["traces"] = 0
+        if settings.reference.kind == "arbitrage" and getattr(settings.prices, "unserved_per_kwh", None) is None:
+            prices = self._series_of(settings, steps)
+            assert prices is not None
+            values["prices.unserved_per_kwh"] = physical.rounded(np.abs(prices.values).mean() / 1000)
         values |= physical.study_values(validate(with_values(data, values, {}), sizes=False))
         return values | physical.sensor_values(settings)
 
@@ -141,21 +180,26 @@ class Resolver:
         """Raises InputError for the first thing that is wrong."""
         data, notes = with_cell_files(data, self._source.folder)
         settings, derived = validate(data, sizes=False), {}
+        require_sound_keys(settings)
         curves = self._curves_of(settings, notes)
         check_ageing(settings, curves)
         if settings.defaults == "physical" and (derived := self._derived(data, settings, curves)):
             notes.append(DERIVED + ", ".join(f"{key} = {_spelled(value)}" for key, value in derived.items()))
         settings, source = validate(with_values(data, derived, {})), self._source
-        reference, load, demand_notes, command = self._demand_of(settings, curves)
+        reference, load, demand_notes, command, price, midnights, clear = self._demand_of(settings, curves)
         capacity = settings.full_energy
         if command is None and (reference.min() < 0 or reference.max() > capacity * (1 + 1e-9)):
             span = f"{reference.min():.4g} to {reference.max():.4g}"
             notes.append(f"the reference runs from {span}, but the pack holds 0 to {capacity:.4g}")
+        length = reference.size - settings.horizon if command is None else command.size
         scenario = Scenario(
             source.name, settings, curves, reference, load, point=point, folder=source.folder, command=command,
-            derived=tuple(derived), ambient_c=self._ambient_of(settings, reference.size - settings.horizon, notes),
+            derived=tuple(derived), ambient_c=self._ambient_of(settings, length, notes),
+            price=price, midnights=midnights, clear=clear,
         )  # fmt: skip
         views = {name: self._assumed_by(scenario, name, notes) for name, arm in settings.arms.items() if arm.assumes}
-        scenario = replace(scenario, assumptions=views)
+        read = [name for name, arm in settings.arms.items() if isinstance(arm.forecast, dict)]
+        forecasts = {name: self._forecast_of(settings, name, notes) for name in read}
+        scenario = replace(scenario, assumptions=views, forecasts=forecasts)
         notes += demand_notes + [WARNING + each for each in (*warnings_for(scenario), *cell_life_warnings(scenario))]
         return replace(scenario, notes=tuple(dict.fromkeys(notes)))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.curves import Curve
 from fastbms.parts import Duty
 from fastbms.records import path_name
@@ -18,6 +18,7 @@ from fastbms.settings import AmbientFile, Settings
 
 # Notes that start with these are shown before a run.
 DERIVED, WARNING = "derived: ", "warning: "
+_OF_SERVICES = ("price", "midnights", "clear")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,10 @@ class Scenario:
     command: Floats | None = None  # per step: the pack's A or kW, or under peak shaving the kW left below the peak
     derived: tuple[str, ...] = ()  # the keys that physical defaults filled in
     ambient_c: Floats | None = None  # per step, where it comes from a file. It repeats
+    price: Floats | None = None  # these three as a `Duty` has them
+    midnights: Integers | None = None
+    clear: Integers | None = None
+    forecasts: Mapping[str, Floats] = field(default_factory=dict)  # by arm, for those that read one from a file
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, as `load_scenario` takes them."""
@@ -43,22 +48,29 @@ class Scenario:
 
     @property
     def duty(self) -> Duty:
-        return Duty(self.reference, self.load_kw, self.command)
+        return Duty(self.reference, self.load_kw, self.command, price=self.price, midnights=self.midnights, clear=self.clear)
 
     @property
     def lowest_peak_kw(self) -> float | None:
-        """The best that peak shaving can do."""
-        return None if self.command is None or self.load_kw is None else float(self.command[0] + self.load_kw[0])
+        """The best that peak shaving can do, where that is the same for all trials."""
+        if self.command is None or self.load_kw is None or not self.settings.has_reference:
+            return None
+        return float(self.command[0] + self.load_kw[0])
 
     def assumed_by(self, arm: str) -> "Scenario":
-        """What this arm's policy is built from."""
-        return self.assumptions.get(arm, self)
+        """What this arm's policy is built from. The reference would tell the future, so not every arm gets it."""
+        view = self.assumptions.get(arm, self)
+        if self.settings.arms[arm].forecast == "perfect":
+            return view
+        return replace(view, reference=np.broadcast_to(view.settings.initial_energy, view.reference.shape))
 
     def tables(self) -> dict[str, Floats]:
         """The curves and the demand, named by their path in a result file. An arm adds those that differ for it."""
         series = {"reference": self.reference, "load_kw": self.load_kw, "command": self.command}
         series |= {"ambient_c": self.ambient_c}
         own = {name: values for name, values in series.items() if values is not None}
+        own |= {name: getattr(self, name) for name in _OF_SERVICES if getattr(self, name) is not None}
+        own |= {f"forecasts/{path_name(arm)}": values for arm, values in self.forecasts.items()}
         for group, curve in enumerate(self.curves):
             own |= {f"ocv/{group}/knots": curve.knots, f"ocv/{group}/coefficients": curve.coefficients}
         tables = {f"inputs/{name}": values for name, values in own.items()}
@@ -89,7 +101,13 @@ class Scenario:
         notes, point = tuple(json.loads(texts["notes"])), json.loads(texts["point"])
         scenario, derived = _from_tables(texts["name"], settings, tables), tuple(json.loads(texts["derived"]))
         ambient = tables["inputs/ambient_c"] if isinstance(settings.ambient_c, AmbientFile) else None
-        return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived, ambient_c=ambient)
+        forecasts = {
+            name: tables[f"inputs/forecasts/{path_name(name)}"]
+            for name, arm in settings.arms.items()
+            if isinstance(arm.forecast, dict)
+        }
+        scenario = replace(scenario, ambient_c=ambient, forecasts=forecasts)
+        return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived)
 
 
 def _arm_path(arm: str, path: str) -> str:
@@ -105,7 +123,9 @@ def _from_tables(name: str, settings: Settings, tables: Mapping[str, Floats]) ->
             raise ValueError(f"the curve of cell group {group} is malformed")
         curves.append(distinct.setdefault(knots.tobytes() + terms.tobytes(), Curve(knots, terms)))
     reference = np.array(tables["inputs/reference"], float)
-    if reference.shape != (settings.steps + settings.horizon,):
+    spare = reference.size - settings.steps - settings.horizon
+    if reference.ndim != 1 or spare < 0 or (spare and not settings.draw_hours):
         raise ValueError("the reference does not cover the steps")
     command = tables["inputs/command"] if settings.commanded else None
-    return Scenario(name, settings, tuple(curves), reference, tables.get("inputs/load_kw"), command=command)
+    more: dict[str, Any] = {each: tables.get(f"inputs/{each}") for each in _OF_SERVICES}
+    return Scenario(name, settings, tuple(curves), reference, tables.get("inputs/load_kw"), command=command, **more)

@@ -37,11 +37,23 @@ def drive_duty(hours: Floats) -> Floats:
     return -(np.where(wheels > 0, wheels / 0.9, 0.6 * wheels) + 0.5) / 70
 
 
+def day_ahead_prices(hours: Floats) -> Floats:
+    """Per MWh: dear in the morning and the evening, cheap at noon and in a wind, and at times below zero."""
+    day, clock = np.divmod(np.floor(hours), 24)
+    wind = np.sin(0.9 * (day + clock / 24)) * np.sin(0.23 * day + 1)
+    sun, working = 0.65 + 0.35 * np.sin(2.3 * day), np.where(day % 7 < 5, 1.0, 0.55)
+    peaks = (35 * _hump(clock, 7.5, 1.8) + 65 * _hump(clock, 19, 2.2)) * working * (1 - 0.4 * wind)
+    return 55 + 25 * working - 25 * wind + peaks - 70 * sun * _hump(clock, 13, 3)
+
+
+FREQUENCY, PRICES = "synthetic-frequency", "synthetic-prices"
 # Each peaks near 1, for `reference.scale` to size.
 DUTIES = {"synthetic-site": site_load, "synthetic-home": home_duty, "synthetic-drive": drive_duty}
+NAMES = (*DUTIES, FREQUENCY, PRICES)
 
 
 def duty(name: str, steps: int, step_hours: float) -> Floats:
     """Its mean over each step."""
     samples = int(np.clip(3600 * step_hours, 1, max(2_000_000 // steps, 1)))
-    return DUTIES[name]((np.arange(steps * samples) + 0.5) * step_hours / samples).reshape(steps, samples).mean(axis=1)
+    shape = day_ahead_prices if name == PRICES else DUTIES[name]
+    return shape((np.arange(steps * samples) + 0.5) * step_hours / samples).reshape(steps, samples).mean(axis=1)

@@ -18,6 +18,7 @@ MAX_FULL_COVARIANCE_CELLS = 300
 MAX_CONSTRAINED_VARIABLES = 1000
 MAX_DENSE_VARIABLES = 3000
 MAX_TRACE_VALUES = 1_000_000_000
+FREQUENCY_STEP_S = 10  # unless the scenario gives its own
 
 REFERENCES: dict[str, type[BaseModel]] = {
     typing.get_args(model.model_fields["kind"].annotation)[0]: model
@@ -143,6 +144,8 @@ def validate(data: Mapping[str, Any], sizes: bool = True) -> Settings:
         settings: Settings = schema.Settings.model_validate(data)
         if settings.step_s:
             settings = settings.model_copy(update={"step_hours": settings.step_s / 3600, "step_s": None})
+        if settings.reference.kind == "frequency" and not {"step_s", "step_hours"} & data.keys():
+            settings = settings.model_copy(update={"step_hours": FREQUENCY_STEP_S / 3600})
         if settings.commanded and "defaults" not in data:
             settings = settings.model_copy(update={"defaults": "physical"})
         problems = list(_size_problems(settings)) if sizes else []

@@ -33,6 +33,7 @@ class Load(NamedTuple):
     faults: list[Fault]
     source: str  # which readings, in what unit, and how they lie in time
     is_frequency: bool = False  # in Hz, which can only be shown
+    zoned: bool = False  # whether its times say where they were taken
 
 
 def _what(options: Options) -> str:
@@ -183,6 +184,5 @@ def read_whole(path: Path, options: Options, step_hours: float | None = None, *,
         ways.append(how)
     if not np.isfinite((series := combined(signed)).means).any():
         raise table.error("there is no time at which all that is added up has a reading")
-    return Load(
-        table, series, parts[0][1].times.clock, faults, f"{_source(options, parts)}, {ways[0]}", bool(frequency)
-    )
+    source = f"{_source(options, parts)}, {ways[0]}"
+    return Load(table, series, parts[0][1].times.clock, faults, source, bool(frequency), zoned)

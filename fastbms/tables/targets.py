@@ -33,7 +33,7 @@ def _target_column(table: Table, times: list[Column], options: Targets) -> Colum
 
 
 def read_targets(path: Path, options: Targets, steps: int, horizon: int, step_hours: float) -> tuple[Floats, list[str]]:
-    """One target per step, and `horizon` more. Past the table's end its last value holds."""
+    """One target per step, or with draws all that it holds, and `horizon` more. Past its end its last value holds."""
     table = read_table(path, options.sheet, options.decimal)
     when = find_times(table, options)
     times = when.columns if when else []
@@ -52,6 +52,7 @@ def read_targets(path: Path, options: Targets, steps: int, horizon: int, step_ho
             raise table.error("this time occurs twice; delete one row" + ", or set {timezone}" * clock, row)
     if position[-1] < steps - 1 - 1e-6:
         raise table.error(f"its targets cover {int(position[-1]) + 1} of {steps} steps; add rows or lower steps")
+    steps = int(position[-1] + 1e-6) + 1 if options.draw_hours else steps
     note = f"targets from {column}, " + (f"interpolated in time along {times[0]}" if times else "one row per step")
     unused = small_part_note(
         (steps + horizon) / (position[-1] + 1), f"Raise steps to {int(position[-1]) + 1} to use it all"

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.settings import MAX_STEPS, Series
 from fastbms.tables.load import Load
 
@@ -116,6 +116,36 @@ def resampled(load: Load, edges: Floats) -> Floats:
     return np.diff(np.interp(edges, own, np.append(0, np.cumsum(filled * np.diff(own))))) / np.diff(edges)
 
 
+def _averaging_note(load: Load, step_s: float) -> list[str]:
+    note = f"its rows, {_reach(load):g} s apart, are averaged over steps of {step_s:g} s, which flattens peaks"
+    return [note] * (_reach(load) < step_s - _SLACK)
+
+
+def whole(load: Load, options: Series, step_hours: float) -> tuple[Floats, Integers, list[str]]:
+    """For trials that draw their start: every step, the stretches [first, end] that they may use, and notes."""
+    table, spell, step_s, (first, last) = load.table, load.clock.spell, 3600 * step_hours, extent(load)
+    start = start_of(load, options.start)
+    if not first - _SLACK <= start <= last - step_s + _SLACK:
+        raise table.error(f"it runs from {spell(first)} to {spell(last)}, and holds no step from {spell(start)}")
+    if (steps := int((last - start + _SLACK) / step_s)) > MAX_STEPS:
+        raise table.error(f"it holds {steps:,} steps, and the limit is {MAX_STEPS:,}. Use a longer step")
+    lows, highs = (np.array(clear_stretches(load, options.max_gap_hours)) - start) / step_s
+    clear = np.column_stack([np.ceil(lows - _SLACK / step_s), np.floor(highs + _SLACK / step_s)]).clip(0, steps)
+    gaps = gaps_of(load)
+    gaps = gaps[(gaps[:, 1] > start + _SLACK) & (gaps[:, 0] < last - _SLACK)]
+    if (long := np.diff(gaps)[:, 0] > 3600 * options.max_gap_hours + _SLACK).any():
+        table.note(f"warning: no trial is drawn across these gaps: {named_gaps(load, gaps[long])}")
+    if not long.all():
+        table.note(f"filled {np.sum(~long):,} short gaps with straight lines: {named_gaps(load, gaps[~long])}")
+    if load.faults:
+        fault = min(load.faults, key=lambda each: each.row)
+        where = f"{len(load.faults):,} bad rows. The first is line {table.lines[fault.row]}"
+        table.note(f"warning: no trial is drawn across its {where}: {fault.message}")
+    notes = [f"{load.source}, {spell(start)} to {spell(last)}", *table.notes, *outlier_note(load, start, last)]
+    values = resampled(load, start + step_s * np.arange(steps + 1))
+    return values, clear[clear[:, 1] > clear[:, 0]].astype(np.int64), notes + _averaging_note(load, step_s)
+
+
 def window(load: Load, options: Series, steps: int | None, step_hours: float) -> tuple[Floats, list[str]]:
     """The mean in kW or A over each step, and notes on how the file was read. Without `steps`, to the file's end."""
     table, spell, edges, step_s = load.table, load.clock.spell, load.series.edges, 3600 * step_hours
@@ -148,7 +178,6 @@ def window(load: Load, options: Series, steps: int | None, step_hours: float) ->
     if gaps.size:
         table.note(f"filled {len(gaps):,} short gaps with straight lines: {named_gaps(load, gaps)}{holding}")
     notes = [f"{load.source}, {spell(start)} to {spell(end)}", *table.notes, *outlier_note(load, start, end)]
-    if (interval := _reach(load)) < step_s - _SLACK:
-        notes.append(f"its rows, {interval:g} s apart, are averaged over steps of {step_s:g} s, which flattens peaks")
+    notes += _averaging_note(load, step_s)
     notes += small_part_note(step_s * steps / np.ptp(extent(load)), "Leave {steps} out to run to its end")
     return resampled(load, start + step_s * np.arange(steps + 1)), notes

@@ -1,0 +1,119 @@
+"""The command under day-ahead dispatch. As each day begins, the arm commits to a power for each of its intervals.
+
+It plans from its estimate, on the prices that it expects for that day, as if the next day's were the same.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastbms.arrays import Floats, Integers
+from fastbms.battery.pack import Pack
+from fastbms.battery.store import SOC
+from fastbms.compiled.jit import fixed_types, helper, inline, kernel
+from fastbms.compiled.maths import clip
+from fastbms.duty.holding import between
+from fastbms.duty.outlook import Outlook, Sight, expected_at
+from fastbms.duty.trading import Market, grid_power, market_of, piece_at, solve_trades
+
+_INTERVALS = SOC.size - 1
+
+
+class _Book(NamedTuple):
+    """Each trial's schedule, and room to plan one."""
+
+    midnights: Integers  # places in the series, from one at or before its start to one at or past its end
+    steps: int
+    first: Integers  # [trials]: the step at which the schedule begins
+    last: Integers  # and the one at which it ends
+    power: Floats  # [trials, intervals]
+    prices: Floats
+    shares: Floats
+    work: Floats
+    levels: Floats
+
+
+@inline
+def _soc_at(energies: Floats, energy: float) -> float:
+    low, high = 0, _INTERVALS
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if energies[middle] <= energy else (low, middle)
+    return (low + (energy - energies[low]) / (energies[high] - energies[low])) / _INTERVALS
+
+
+@helper
+def _add_prices(sight: Sight, lane: int, now: int, first: int, last: int, stride: int, book: _Book, count: int) -> int:
+    """Of these steps, after the `count` intervals so far. An arm that knows none expects 0, and so does not trade."""
+    for begins in range(first, last, stride):
+        steps, total = min(stride, last - begins), 0.0
+        for step in range(begins, begins + steps):
+            total += expected_at(sight, lane, now - 1, step, 0.0)
+        book.prices[count], book.shares[count], count = total / steps, steps / stride, count + 1
+    return count
+
+
+@helper
+def _commit(market: Market, sight: Sight, lane: int, now: int, soc: float, book: _Book) -> None:
+    start, day, store = sight.series.start[lane], 0, market.store
+    while day < book.midnights.size - 2 and book.midnights[day + 1] <= start + now:
+        day += 1
+    began, ends = max(book.midnights[day], 0) - start, min(book.midnights[day + 1] - start, book.steps)
+    today = _add_prices(sight, lane, now, now, ends, market.stride, book, 0)
+    ahead = min(ends - began, book.steps - ends)
+    count = _add_prices(sight, lane, now, began, began + ahead, market.stride, book, today)
+    energy, end = between(store.energy, soc * _INTERVALS), market.end if ends + ahead == book.steps else market.low
+    solve_trades(market, book.prices[:count], book.shares[:count], end, energy, book.work, book.levels[:today])
+    for t in range(today):
+        share, move = book.shares[t], -book.shares[t] * market.most_down
+        for rank in range(market.widths.size):
+            most = share * market.widths[piece_at(market, book.prices[t], rank)]
+            move += clip(book.levels[t, rank] - energy - move, 0.0, most)
+        up, down = between(market.reach[0], soc * _INTERVALS), between(market.reach[1], soc * _INTERVALS)
+        move = clip(move, -share * down, share * up)
+        after, book.power[lane, t] = _soc_at(store.energy, energy + move), 0.0
+        if abs(after - soc) > 1e-9:
+            book.power[lane, t] = grid_power(store, move / (share * market.hours), move / (after - soc) / store.full)
+            energy, soc = energy + move, after
+    book.first[lane], book.last[lane] = now, ends
+
+
+@kernel
+def _dispatch(market: Market, sight: Sight, step: int, weights: Floats, soc: Floats, book: _Book, command: Floats) -> None:
+    """`soc` is [strings, 3, trials], with the strings' means last."""
+    for lane in range(command.size):
+        if book.last[lane] <= step < book.steps:
+            mean = 0.0
+            for s in range(weights.size):
+                mean += weights[s] * soc[s, 2, lane]
+            _commit(market, sight, lane, step, mean, book)
+        command[lane] = book.power[lane, (step - book.first[lane]) // market.stride] if step < book.steps else 0.0
+
+
+_call_dispatch = fixed_types(_dispatch)
+
+
+class DayAhead:
+    def __init__(self, pack: Pack, outlook: Outlook) -> None:
+        midnights, trials, market = outlook.expected.midnights, outlook.start.size, market_of(pack)
+        assert midnights is not None
+        intervals, pieces = math.ceil(np.diff(midnights).max() / market.stride), market.widths.size
+        self._outlook, self._market, self._command = outlook, market, np.zeros(trials)
+        self._weights = pack.series * pack.cells.energy[pack.first_cell[:-1]] / pack.settings.full_energy
+        self._book = _Book(
+            midnights=np.array(midnights, np.int64),
+            steps=pack.settings.steps,
+            first=np.zeros(trials, np.int64),
+            last=np.zeros(trials, np.int64),
+            power=np.zeros((trials, intervals)),
+            prices=np.zeros(2 * intervals),
+            shares=np.zeros(2 * intervals),
+            work=np.zeros((2, 2 * intervals * pieces + 1)),
+            levels=np.zeros((intervals, pieces)),
+        )
+
+    def command(self, soc: Floats) -> Floats:
+        outlook = self._outlook
+        _call_dispatch(self._market, outlook.sight, outlook.step, self._weights, soc, self._book, self._command)
+        return self._command
