@@ -474,7 +474,16 @@ class Prices(Table):
 
 COMMANDED_KINDS = ("current", "power", "peak-shaving", "frequency", "arbitrage")
 Reference = Annotated[
-    Sine | Constant | Targets | Profile | SyntheticProfile | PeakShaving | PowerCommand | CurrentCommand | Frequency | Arbitrage,
+    Sine
+    | Constant
+    | Targets
+    | Profile
+    | SyntheticProfile
+    | PeakShaving
+    | PowerCommand
+    | CurrentCommand
+    | Frequency
+    | Arbitrage,
     Field(discriminator="kind"),
 ]
 

@@ -15,7 +15,7 @@ from fastbms.compiled.jit import fixed_types, helper, inline, kernel
 from fastbms.compiled.maths import clip
 from fastbms.duty.holding import between
 from fastbms.duty.outlook import Outlook, Sight, expected_at
-from fastbms.duty.trading import Market, grid_power, market_of, piece_at, solve_trades
+from fastbms.duty.trading import Market, compiled_grid_power, market_of, piece_at, solve_trades
 
 _INTERVALS = SOC.size - 1
 
@@ -74,13 +74,16 @@ def _commit(market: Market, sight: Sight, lane: int, now: int, soc: float, book:
         move = clip(move, -share * down, share * up)
         after, book.power[lane, t] = _soc_at(store.energy, energy + move), 0.0
         if abs(after - soc) > 1e-9:
-            book.power[lane, t] = grid_power(store, move / (share * market.hours), move / (after - soc) / store.full)
+            volts = move / (after - soc) / store.full
+            book.power[lane, t] = compiled_grid_power(store, move / (share * market.hours), volts)
             energy, soc = energy + move, after
     book.first[lane], book.last[lane] = now, ends
 
 
 @kernel
-def _dispatch(market: Market, sight: Sight, step: int, weights: Floats, soc: Floats, book: _Book, command: Floats) -> None:
+def _dispatch(
+    market: Market, sight: Sight, step: int, weights: Floats, soc: Floats, book: _Book, command: Floats
+) -> None:
     """`soc` is [strings, 3, trials], with the strings' means last."""
     for lane in range(command.size):
         if book.last[lane] <= step < book.steps:

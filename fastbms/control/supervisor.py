@@ -15,8 +15,8 @@ from fastbms.control.reserve import Reserve
 from fastbms.control.shaving import Shaver
 from fastbms.control.thermal_limits import ThermalLimits
 from fastbms.control.threshold import Threshold
-from fastbms.duty.outlook import Outlook
 from fastbms.duty.forecast import Forecast
+from fastbms.duty.outlook import Outlook
 from fastbms.settings import PeakShaving
 from fastbms.signals import Request
 

@@ -73,7 +73,7 @@ class Forecast:
 
     def replace(self, values: Floats) -> None:
         """Take the stored energy wanted after each of the next moves, or else the next commands or loads."""
-        settings, (_, load, commands) = self._pack.settings, self.expected
+        settings, load, commands = self._pack.settings, self.expected.load_kw, self.expected.command
         as_scheduled = commands is None and np.array_equal(values, self.targets[:, 0])
         self.scheduled, self._ended = self.scheduled and as_scheduled, False
         if commands is None:

@@ -17,7 +17,8 @@ from fastbms.settings import Arbitrage, PeakShaving, Settings
 
 @kernel
 def _lowest_peaks(
-    store: Reservoir, series: Stretches, first: int, hours: float, energy: float, end: float, loads: Floats, peaks: Floats
+    store: Reservoir, series: Stretches, first: int, hours: float, energy: float, end: float, loads: Floats,
+    peaks: Floats,
 ) -> None:  # fmt: skip
     """Over as many steps from `first` as `loads` has room for. `peaks` is [2, trials]: with the pack, and without."""
     for lane in range(series.start.size):
@@ -125,5 +126,5 @@ class BestRevenue(Part):
             assert block.duty.price is not None
             market, steps = market_of(self._pack), self._last + 1 - self._first
             series, intervals = stretches_of(block.duty.price, block.start, block.gains), -(-steps // market.stride)
-            room = (*np.empty((2, intervals)), np.empty((2, market.widths.size * intervals + 1)))
+            room = (np.empty(intervals), np.empty(intervals), np.empty((2, market.widths.size * intervals + 1)))
             _call_most_revenue(market, series, self._first, steps, market.store.energy_at(self._soc), *room, self._best)

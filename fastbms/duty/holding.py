@@ -1,7 +1,7 @@
 """The lowest peak that one store can hold against a known load, fast enough for every trial and step.
 
 Under a given peak, charging as early as possible leaves the most energy at every later time. So one pass shows whether
-that peak can be held, and bisection finds the lowest. `scenario.peak_shaving` solves the same problem for a shared load.
+that peak can be held, and bisection finds the lowest. `scenario.peak_shaving` plans for a shared load.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,8 @@ def reservoir_of(store: Store, low: float, high: float) -> Reservoir:
     most = np.array([np.interp(soc, SOC, limit) for limit in (store.most_charge, store.most_discharge)])
     power = np.linspace(0, max(most.max(), 1e-12), _NODES + 1)
     stored = np.array([store.stored_power(sign * power, store.volts(low, high)) for sign in (1, -1)])
-    return Reservoir(*store.energy_at([low, high]).tolist(), _NODES / store.full, most, float(1 / power[1]), stored)
+    low, high = store.energy_at([low, high]).tolist()
+    return Reservoir(low, high, _NODES / store.full, most, float(1 / power[1]), stored)
 
 
 @inline

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.store import SOC, Store, store_of
 from fastbms.battery.pack import Pack
+from fastbms.battery.store import SOC, Store, store_of
 from fastbms.compiled.jit import helper, inline
 from fastbms.duty.holding import band_of
 from fastbms.settings import TRADE_HOURS, Arbitrage
@@ -66,13 +66,12 @@ def market_of(pack: Pack) -> Market:
     reach = np.array([_reach(store, sign, reference.power_kw or np.inf, hours, stride) for sign in (1, -1)])
     pieces, (up, down) = _PIECES if store.resistance > 1e-6 else 1, reach[:, inside].max(axis=1).clip(1e-12)
     edges = np.append(np.linspace(-down, 0, pieces + 1), np.linspace(0, up, pieces + 1)[1:])
-    grid = hours * np.array([grid_power.py_func(store, each / hours, store.volts(low, high)) for each in edges])
+    grid = hours * np.array([grid_power(store, each / hours, store.volts(low, high)) for each in edges])
     low, high, end = store.energy_at([low, high, start]).tolist()
     widths = np.diff(edges)
     return Market(stride, float(hours), low, high, end, widths, np.diff(grid) / widths, float(down), reach, store)
 
 
-@inline
 def grid_power(store: Store, stored_kw: float, volts: float) -> float:
     """The inverse of `Store.stored_power`."""
     if stored_kw > 0.0:
@@ -80,6 +79,9 @@ def grid_power(store: Store, stored_kw: float, volts: float) -> float:
         return store.full * rate * (volts + store.hysteresis + store.resistance * rate) / store.converter_efficiency
     rate = stored_kw / (store.full * volts)
     return store.full * rate * (volts - store.hysteresis + store.resistance * rate) * store.converter_efficiency
+
+
+compiled_grid_power = inline(grid_power)
 
 
 @inline

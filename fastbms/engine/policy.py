@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from fastbms.arrays import Flags, Floats, Integers
+from fastbms.arrays import Flags, Integers
 from fastbms.battery.believable import Believable, believable_for, call_screen
 from fastbms.battery.circuit import Circuit, has_circuit
 from fastbms.battery.pack import Pack
@@ -16,13 +16,13 @@ from fastbms.control import CONTROLLERS
 from fastbms.control.base import MpcDesign, Predictive
 from fastbms.control.supervisor import Supervisor
 from fastbms.duty.forecast import Forecast
+from fastbms.duty.outlook import Outlook, needs_outlook
 from fastbms.engine.current_faults import CurrentFaults
 from fastbms.engine.temperatures import Temperatures
 from fastbms.engine.voltage_faults import VoltageFaults
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
 from fastbms.parts import Block, Part
-from fastbms.duty.outlook import Outlook, needs_outlook
 from fastbms.plant import PLANT
 from fastbms.plugins.adapters import UserController, built, model_of, own_kinds
 from fastbms.plugins.options import taken_by_built_in

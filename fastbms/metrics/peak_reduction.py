@@ -37,4 +37,6 @@ class PeakReduction(Metric):
     def per_trial(self) -> dict[str, Floats]:
         """A last period that is cut short counts by its length."""
         share, last = self._period / self.steps, self._without - self._with_pack
-        return {"peak_reduction_kw": share * self._earlier + (1 - self._periods * share) * last if self._periods else last}
+        return {
+            "peak_reduction_kw": share * self._earlier + (1 - self._periods * share) * last if self._periods else last
+        }

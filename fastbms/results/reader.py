@@ -16,7 +16,18 @@ from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.stored import opened
 
 _FIRST_METRICS = tuple(
-    dict.fromkeys(["net_value", "revenue", "cost", "tracking_cost", "feedback_error", *SCORES, "feedback_rmse", "feedback_max_error"])
+    dict.fromkeys(
+        [
+            "net_value",
+            "revenue",
+            "cost",
+            "tracking_cost",
+            "feedback_error",
+            *SCORES,
+            "feedback_rmse",
+            "feedback_max_error",
+        ]
+    )
 )
 
 

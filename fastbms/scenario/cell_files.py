@@ -6,8 +6,8 @@ from typing import Any
 
 from fastbms.errors import InputError, prefixed
 from fastbms.scenario.curves import built_in_name
-from fastbms.scenario.series import user_path
 from fastbms.scenario.scenario import WARNING
+from fastbms.scenario.series import user_path
 from fastbms.scenario.sources import read_toml
 from fastbms.scenario.validation import validate
 

@@ -8,10 +8,10 @@ from fastbms.arrays import Floats
 from fastbms.battery.energy import is_absolute
 from fastbms.battery.pack import inherited
 from fastbms.battery.store import store_of
+from fastbms.duty.reference import stored_by_command
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import EstimatorKind
 from fastbms.scenario.scenario import Scenario
-from fastbms.duty.reference import stored_by_command
 from fastbms.scenario.services import service_warnings
 from fastbms.settings import CellGroup, Noise, Settings
 

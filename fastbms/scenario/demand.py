@@ -10,11 +10,11 @@ from fastbms.arrays import Floats, Integers
 from fastbms.battery.curves import Curve
 from fastbms.battery.energy import is_absolute
 from fastbms.battery.store import store_of
+from fastbms.duty.draws import count_starts
+from fastbms.duty.holding import band_of
 from fastbms.duty.reference import endless_reference, stored_by_command
 from fastbms.errors import InputError
 from fastbms.scenario import synthetic
-from fastbms.duty.draws import count_starts
-from fastbms.duty.holding import band_of
 from fastbms.scenario.series import Read, of_file, user_path
 from fastbms.scenario.services import require_reserve
 from fastbms.settings import Arbitrage, Frequency, PeakShaving, Profile, Settings, Shaving, SyntheticProfile, Targets
@@ -132,11 +132,13 @@ def _with_draws(demand: Demand, settings: Settings) -> Demand:
     if not (starts := count_starts(settings, demand.clear)[0]):
         longest = int(np.diff(demand.clear).max(initial=0))
         raise InputError(
-            f"reference.draw_hours: no trial of {settings.steps:,} steps fits at a multiple of {settings.draw_hours:g} h "
-            f"into the file, whose longest stretch without a long gap or a bad row has {longest:,}. Lower steps"
+            f"reference.draw_hours: no trial of {settings.steps:,} steps fits at a multiple of it. The file's "
+            f"longest stretch without a long gap or a bad row has {longest:,}. Lower steps"
         )
     note = f"each trial draws one of {starts:,} starts in the file, the same in every arm"
-    note += ". It begins at initial.soc wherever the reference then stands, so set warm_up_steps" * (not settings.commanded)
+    note += ". It begins at initial.soc wherever the reference then stands, so set warm_up_steps" * (
+        not settings.commanded
+    )
     return demand._replace(notes=[*demand.notes, note])
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.duty.stretches import main_series
 from fastbms.battery.curves import Curve
+from fastbms.duty.stretches import main_series
 from fastbms.errors import prefixed
 from fastbms.scenario import physical
 from fastbms.scenario.ambient import read_ambient
@@ -18,10 +18,10 @@ from fastbms.scenario.cell_life import cell_life_warnings, check_ageing
 from fastbms.scenario.checks import warnings_for
 from fastbms.scenario.curves import read_curve
 from fastbms.scenario.demand import Demand, build_demand, require_absolute
-from fastbms.scenario.series import FromSeries, Read, is_made_up, read_forecast, read_series
-from fastbms.scenario.services import require_sound_keys
 from fastbms.scenario.keys import join_key, with_values
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
+from fastbms.scenario.series import FromSeries, Read, is_made_up, read_forecast, read_series
+from fastbms.scenario.services import require_sound_keys
 from fastbms.scenario.sources import Source
 from fastbms.scenario.validation import validate
 from fastbms.settings import AmbientFile, Settings
@@ -157,7 +157,9 @@ class Resolver:
             reference = self._demand_of(_with_horizon(settings, assumed.horizon), scenario.curves).reference
         with prefixed(join_key(("arms", arm, "assumes"))):
             curves = self._curves_of(assumed, notes)
-        reference = np.pad(reference, (0, more), mode="edge")[: scenario.reference.size - settings.horizon + assumed.horizon]
+        reference = np.pad(reference, (0, more), mode="edge")[
+            : scenario.reference.size - settings.horizon + assumed.horizon
+        ]
         return replace(scenario, settings=assumed, curves=curves, reference=reference)
 
     def _derived(self, data: Mapping[str, Any], settings: Settings, curves: tuple[Curve, ...]) -> dict[str, Any]:

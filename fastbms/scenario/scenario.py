@@ -48,7 +48,9 @@ class Scenario:
 
     @property
     def duty(self) -> Duty:
-        return Duty(self.reference, self.load_kw, self.command, price=self.price, midnights=self.midnights, clear=self.clear)
+        return Duty(
+            self.reference, self.load_kw, self.command, price=self.price, midnights=self.midnights, clear=self.clear
+        )
 
     @property
     def lowest_peak_kw(self) -> float | None:

@@ -48,7 +48,9 @@ def is_made_up(reference: FromSeries) -> bool:
         return False
     own = {"frequency": [synthetic.FREQUENCY], "arbitrage": [synthetic.PRICES]}.get(reference.kind, synthetic.DUTIES)
     if reference.file not in own:
-        raise InputError(f'reference.file: {reference.file} does not suit kind = "{reference.kind}"; use {" or ".join(own)}')
+        raise InputError(
+            f'reference.file: {reference.file} does not suit kind = "{reference.kind}"; use {" or ".join(own)}'
+        )
     return True
 
 
@@ -60,7 +62,9 @@ def _made_up(reference: FromSeries, steps: int | None, step_hours: float) -> Rea
     values = getattr(reference, "scale", 1.0) * synthetic.duty(reference.file, steps, step_hours)
     if not isinstance(reference, Arbitrage):
         return Read(values, notes)
-    return Read(values, notes, None, np.round(np.arange(steps * step_hours // 24 + 2) * 24 / step_hours).astype(np.int64))
+    return Read(
+        values, notes, None, np.round(np.arange(steps * step_hours // 24 + 2) * 24 / step_hours).astype(np.int64)
+    )
 
 
 @contextlib.contextmanager
@@ -111,7 +115,9 @@ def read_series(reference: FromSeries, steps: int | None, step_hours: float, fol
 
 def _forecast_options(reference: FromSeries, given: Mapping[str, Any], key: str) -> FromSeries:
     """It has the reference's scale, sign and zone. Another column of the same file is read as the first was."""
-    known = [name for name in type(reference).model_fields if name in (*Series.model_fields, "unit", "scale", "positive")]
+    known = [
+        name for name in type(reference).model_fields if name in (*Series.model_fields, "unit", "scale", "positive")
+    ]
     if unknown := [name for name in given if name not in known]:
         raise InputError(f"{key}.{unknown[0]}: unknown key; {suggestion(unknown[0], known)}")
     kept = known if given["file"] == reference.file else ["scale", "positive", "timezone", "max_gap_hours"]
@@ -124,7 +130,7 @@ def _forecast_options(reference: FromSeries, given: Mapping[str, Any], key: str)
 
 
 def _same_moment(reference: FromSeries, forecast: "Load", step_hours: float, folder: Path) -> str | None:
-    """Where the reference's series begins, on the forecast's clock. Undated and dated files both begin at their tops."""
+    """Where the reference's series begins, on the forecast's clock. None if only one of them has dates."""
     from fastbms.tables.window import start_of
 
     if is_made_up(reference):
@@ -154,7 +160,9 @@ def read_forecast(settings: Settings, given: Mapping[str, Any], key: str, steps:
             try:
                 values, notes = window(load, options.model_copy(update={"start": start}), steps, hours)
             except InputError as error:
-                raise InputError(f"{key}: a forecast must cover all that trials use of {reference.file}. {error}") from None
+                raise InputError(
+                    f"{key}: a forecast must cover all that trials use of {reference.file}. {error}"
+                ) from None
             values = getattr(options, "scale", 1.0) * values
             notes = spelled([note for note in notes if "the run uses only" not in note])
     return Read(-values if getattr(options, "positive", "") == "discharge" else values, notes)

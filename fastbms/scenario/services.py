@@ -64,8 +64,8 @@ def require_reserve(settings: Settings, curves: Sequence[Curve], reference: Freq
     usable, named = store.full * (store.soc_high - store.soc_low), f"reference.reserve_kw: {reference.reserve_kw:g} kW"
     if 2 * reference.reserve_kwh >= usable:
         raise InputError(
-            f"{named} for {reference.reserve_minutes:g} minutes each way takes {2 * reference.reserve_kwh:.4g} kWh, and "
-            f"the pack holds {usable:.4g} kWh within its limits. Lower the reserve, or enlarge the pack"
+            f"{named} for {reference.reserve_minutes:g} minutes each way takes {2 * reference.reserve_kwh:.4g} kWh, "
+            f"and the pack holds {usable:.4g} kWh within its limits. Lower the reserve, or enlarge the pack"
         )
     if (power := _least_power(store, reference)) < 0.999 * reference.reserve_kw:
         raise InputError(
@@ -125,7 +125,9 @@ def _forecasts(scenario: Scenario) -> Iterator[str]:
                 f"{sizes[1]:.4g}; check its unit and its scale"
             )
     blind = [name for name, arm in settings.arms.items() if arm.forecast != "perfect"]
-    idle = settings.reference.kind == "frequency" or (settings.reference.kind in ("power", "current") and not settings.has_choice)
+    idle = settings.reference.kind == "frequency" or (
+        settings.reference.kind in ("power", "current") and not settings.has_choice
+    )
     if blind and idle:
         yield f"the forecast of arm {blind[0]!r} makes no difference, since it plans nothing ahead under this duty"
 

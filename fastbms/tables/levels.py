@@ -1,7 +1,6 @@
 """Reads a series that holds a level and adds up to nothing: a grid frequency, a regulation signal or a price."""
 
 import re
-from collections.abc import Callable
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -85,7 +84,9 @@ def _deviations(table: Table, column: Column, values: Floats, options: Frequency
     nominal = min((0, 50, 60), key=lambda each: abs(level - each))
     spread = float(np.nanquantile(np.abs(hertz - nominal), 0.75))
     if spread > 1:
-        raise table.error(f"{column}, read in {unit}, lies {spread:.3g} Hz from {nominal} Hz, as no grid does. Set {{unit}}")
+        raise table.error(
+            f"{column}, read in {unit}, lies {spread:.3g} Hz from {nominal} Hz, as no grid does. Set {{unit}}"
+        )
     if unit == "mHz" and np.nanmax(np.abs(hertz - nominal)) < 1e-3 and not options.unit and np.nanstd(hertz):
         raise table.error(f"{column} says mHz, but never reaches 1 mHz. Set {{unit}} to Hz or mHz")
     what = f"a frequency about {nominal} Hz, in {unit}" if nominal else f"a deviation of the frequency in {unit}"
@@ -96,7 +97,9 @@ def _stated_price_unit(table: Table, column: Column) -> str | None:
     for text in (f"{column.name} {column.unit}", " ".join(table.title)):
         words = " ".join(re.findall(r"[^\W_]+|¢", text.lower()))
         if found := set(re.findall(r"[km](?=wh)", words)):
-            return None if len(found) > 1 else "MWh" if "m" in found else "ct/kWh" if re.search(_CENTS, words) else "kWh"
+            return (
+                None if len(found) > 1 else "MWh" if "m" in found else "ct/kWh" if re.search(_CENTS, words) else "kWh"
+            )
     return None
 
 
@@ -104,7 +107,9 @@ def _prices(table: Table, column: Column, values: Floats, options: Arbitrage) ->
     """Per MWh."""
     unit, size = options.unit or _stated_price_unit(table, column), float(np.nanmean(np.abs(values)))
     if not options.unit:
-        if units_in(column.name) and not re.search(r"/|[€$£]|\bper\b|pri[cjx]|pre[icz]|eur|usd|gbp|ct", column.name, re.I):
+        if units_in(column.name) and not re.search(
+            r"/|[€$£]|\bper\b|pri[cjx]|pre[icz]|eur|usd|gbp|ct", column.name, re.I
+        ):
             raise table.error(f"{column} holds a power or an energy, and not a price. Set {{column}}, or else {{unit}}")
         low, high = _USUAL_PER_MWH[unit]
         if not low <= size * _PER_MWH[unit or "MWh"] <= high:
@@ -153,12 +158,15 @@ def read_levels(path: Path, options: Options, step_hours: float) -> tuple[Load, 
     taken = taken + [table.pick(each.partition("=")[0].strip(), "where") for each in labels if "=" in each]
     column = _column(table, taken, options)
     rows = _rows(table, [*taken, column], rows, times, options)
-    values, bad = (each[rows] for each in table.readings(column, comma_is_decimal=options.kind == "frequency"))
-    if np.isfinite(values).sum() < 2:
+    values, bad = table.readings(column, comma_is_decimal=options.kind == "frequency")
+    if np.isfinite(values[rows]).sum() < 2:
         raise table.error(f"{column} has fewer than two readings")
-    values, what = (_prices if isinstance(options, Arbitrage) else _deviations)(table, column, values, options)  # type: ignore[operator]
+    if isinstance(options, Arbitrage):
+        values, what = _prices(table, column, values[rows], options)
+    else:
+        values, what = _deviations(table, column, values[rows], options)
     placed, absurd = place(table, times, rows), np.isinf(values)
-    for at in np.flatnonzero(bad | absurd)[:MOST_FAULTS]:
+    for at in np.flatnonzero(bad[rows] | absurd)[:MOST_FAULTS]:
         message = table.not_a_number(column, rows[at])
         if absurd[at]:
             message = f"{column.texts[rows[at]][:40]!r} in {column} cannot be {what}; correct or empty it"
