@@ -1,6 +1,7 @@
 """The command under day-ahead dispatch. As each day begins, the arm commits to a power for each of its intervals.
 
-It plans from its estimate, on the prices that it expects for that day, as if the next day's were the same.
+It plans from its estimate, on the prices that it expects for that day, as if the next day's were the same. Prices
+do not jump at midnight, so that next day starts higher by what this one ends above the one before, and that fades.
 """
 
 import math
@@ -15,9 +16,10 @@ from fastbms.compiled.jit import fixed_types, helper, inline, kernel
 from fastbms.compiled.maths import clip
 from fastbms.duty.holding import between
 from fastbms.duty.outlook import Outlook, Sight, expected_at
-from fastbms.duty.trading import Market, compiled_grid_power, market_of, piece_at, solve_trades
+from fastbms.duty.trading import Market, compiled_grid_power, market_of, solve_trades
 
 _INTERVALS = SOC.size - 1
+_FADING_HOURS = 12.0
 
 
 class _Book(NamedTuple):
@@ -63,13 +65,16 @@ def _commit(market: Market, sight: Sight, lane: int, now: int, soc: float, book:
     today = _add_prices(sight, lane, now, now, ends, market.stride, book, 0)
     ahead = min(ends - began, book.steps - ends)
     count = _add_prices(sight, lane, now, began, began + ahead, market.stride, book, today)
+    last = expected_at(sight, lane, now - 1, ends - 1, 0.0)
+    rise = last - expected_at(sight, lane, now - 1, began - 1, last) if start + began > 0 else 0.0
+    for t in range(today, count):
+        book.prices[t] += rise * math.exp((today - t) * market.hours / _FADING_HOURS)
     energy, end = between(store.energy, soc * _INTERVALS), market.end if ends + ahead == book.steps else market.low
     solve_trades(market, book.prices[:count], book.shares[:count], end, energy, book.work, book.levels[:today])
     for t in range(today):
         share, move = book.shares[t], -book.shares[t] * market.most_down
-        for rank in range(market.widths.size):
-            most = share * market.widths[piece_at(market, book.prices[t], rank)]
-            move += clip(book.levels[t, rank] - energy - move, 0.0, most)
+        for piece in range(market.widths.size):
+            move += clip(book.levels[t, piece] - energy - move, 0.0, share * market.widths[piece])
         up, down = between(market.reach[0], soc * _INTERVALS), between(market.reach[1], soc * _INTERVALS)
         move = clip(move, -share * down, share * up)
         after, book.power[lane, t] = _soc_at(store.energy, energy + move), 0.0

@@ -2,8 +2,9 @@
 
 Dynamic programming (Bellman 1957), backwards over the intervals. The worth of stored energy is concave and piecewise
 linear, so it is a list of pieces with falling marginal values. An interval's own pieces, which are its ways to buy and
-sell, merge into that list, and the band then trims both ends. This solves the linear programme exactly. Like that
-programme it may burn energy at a negative price by charging and discharging at once, so a schedule takes the net move.
+sell, merge into that list, and the band then trims both ends. This solves the linear programme exactly. At a
+negative price that programme may burn energy, by charging for a part of an interval and discharging for the rest. So
+its value is an upper bound, and a schedule takes only the net move.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,8 @@ class Market(NamedTuple):
     widths: Floats  # [pieces] of one interval's move, from the deepest discharge to the highest charge
     rates: Floats  # [pieces]: the energy at the grid for each unit stored
     most_down: float  # the sum of the discharging widths
+    most_bought: float  # from the grid, by all the charging pieces
+    mixed_rate: float  # along the line from the deepest discharge to the highest charge
     reach: Floats  # [2, SOC]: the largest move up and down from each SOC
     store: Store
 
@@ -68,8 +71,10 @@ def market_of(pack: Pack) -> Market:
     edges = np.append(np.linspace(-down, 0, pieces + 1), np.linspace(0, up, pieces + 1)[1:])
     grid = hours * np.array([grid_power(store, each / hours, store.volts(low, high)) for each in edges])
     low, high, end = store.energy_at([low, high, start]).tolist()
-    widths = np.diff(edges)
-    return Market(stride, float(hours), low, high, end, widths, np.diff(grid) / widths, float(down), reach, store)
+    return Market(
+        stride, float(hours), low, high, end, np.diff(edges), np.diff(grid) / np.diff(edges), float(down),
+        float(grid[-1]), float(np.ptp(grid) / np.ptp(edges)), reach, store,
+    )  # fmt: skip
 
 
 def grid_power(store: Store, stored_kw: float, volts: float) -> float:
@@ -84,12 +89,6 @@ def grid_power(store: Store, stored_kw: float, volts: float) -> float:
 compiled_grid_power = inline(grid_power)
 
 
-@inline
-def piece_at(market: Market, price: float, rank: int) -> int:
-    """The pieces by rising cost. A negative price turns their order round."""
-    return rank if price >= 0.0 else market.widths.size - 1 - rank
-
-
 @helper
 def solve_trades(
     market: Market, prices: Floats, shares: Floats, end: float, energy: float, work: Floats, levels: Floats
@@ -97,27 +96,27 @@ def solve_trades(
     """What can be earned from `energy`, in price times kWh, if the store must end with `end` or more.
 
     `shares` are the intervals' lengths, over a whole one's. For the first of them, `levels` [intervals, pieces] gets
-    the energy up to which each piece pays, by rank. `work` is [2, pieces x intervals + 1].
+    the energy up to which each piece pays. `work` is [2, pieces x intervals + 1].
     """
     worth, width, size = work[0], work[1], 1
     worth[0], width[0], floor, earned = 0.0, market.high - end, end, 0.0  # `earned` is from the floor
     for t in range(prices.size - 1, -1, -1):
         price, pieces = prices[t], market.widths.size
-        for rank in range(pieces):  # each is worth more than the last, so it goes in before that
-            piece = piece_at(market, price, rank)
-            charges = 2 * piece >= pieces
-            cost, level, at = price * market.rates[piece] + (_FRICTION if charges else -_FRICTION), floor, 0
+        earned -= price * shares[t] * market.most_bought
+        for piece in range(pieces):  # none costs less than the last, so it goes in before that
+            cost, level, at = price * market.mixed_rate, floor, 0
+            if price >= 0.0:
+                cost = price * market.rates[piece] + (_FRICTION if 2 * piece >= pieces else -_FRICTION)
             while at < size and worth[at] > cost:
                 level += width[at]
                 at += 1
             if t < len(levels):
-                levels[t, rank] = level
+                levels[t, piece] = level
             if at == size or worth[at] != cost:
                 for later in range(size, at, -1):
                     worth[later], width[later] = worth[later - 1], width[later - 1]
                 worth[at], width[at], size = cost, 0.0, size + 1
             width[at] += shares[t] * market.widths[piece]
-            earned -= cost * shares[t] * market.widths[piece] * charges
         level, kept = floor + shares[t] * market.most_down, 0
         for piece in range(pieces):
             level -= shares[t] * market.widths[piece]
