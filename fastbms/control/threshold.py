@@ -3,6 +3,7 @@
 Only the highest power of a billing period is paid for, so nothing is gained below the highest so far. The threshold
 starts there. Every quarter of an hour it is raised to the lowest peak that the estimated energy can hold against the
 next day's expected load, if that is higher. A forecast is first moved by its present error, which fades with time.
+The pack charges only below what is already paid for, so that no forecast can make it set a new peak.
 """
 
 import math
@@ -21,8 +22,7 @@ from fastbms.duty.outlook import Outlook, Sight, expected_at
 from fastbms.settings import PeakShaving
 
 _PLAN_EVERY_HOURS, _AHEAD_HOURS = 0.25, 24.0
-_ERROR_HOURS = 12.0  # in which a forecast's error fades to 1 / e
-_KEPT_BACK = 0.2  # of the energy in the band, for the forecast's errors to come
+_ERROR_HOURS = 6.0  # in which a forecast's error fades to 1 / e
 _TOP_UP_HOURS = 0.05  # at least, so that short steps do not chase each flicker of the estimate
 _MARGIN = 0.01  # of SOC, kept above the limit by an arm that may go below the band
 
@@ -34,7 +34,6 @@ class _Rule(NamedTuple):
     stride: int  # steps between plans, and in each interval of one
     hours: float  # of a step
     fading: float  # the share of an error that outlasts an interval
-    kept_back: float
     top_up: float  # the power for each kWh that the pack lacks
 
 
@@ -69,9 +68,9 @@ def _hold(
                 if math.isnan(total):  # nothing is known yet of that time of day
                     total = steps * (load - error)
                 loads[count], error, count = total / steps + error, error * rule.fading, count + 1
-            usable = energy - rule.kept_back * max(energy - store.low, 0.0)
-            learnt.threshold[lane] = lowest_peak(store, loads[:count], rule.stride * rule.hours, usable, end, paid)
-        room = larger(learnt.threshold[lane], paid) - load
+            learnt.threshold[lane] = lowest_peak(store, loads[:count], rule.stride * rule.hours, energy, end, paid)
+        threshold = larger(learnt.threshold[lane], paid)
+        room = smaller(threshold - load, larger(paid - load, 0.0))
         learnt.command[lane] = smaller(room, rule.top_up * larger(store.high - energy, 0.0))
         learnt.load[lane] = load
 
@@ -96,7 +95,6 @@ class Threshold:
             stride=stride,
             hours=hours,
             fading=math.exp(-stride * hours / _ERROR_HOURS),
-            kept_back=0.0 if outlook.perfect else _KEPT_BACK,
             top_up=1 / (max(hours, _TOP_UP_HOURS) * store.efficiency * store.converter_efficiency),
         )
         self._pack, self._outlook, self._ends = pack, outlook, 0

@@ -1,8 +1,8 @@
 """What a trial is scored by. Results list the metrics in this order."""
 
 from fastbms.metrics import (
-    capacity_loss,
     bounds,
+    capacity_loss,
     cost,
     covariance_trace,
     cycles,

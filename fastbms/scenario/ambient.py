@@ -8,20 +8,19 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.errors import InputError
-from fastbms.scenario.demand import of_file, user_path
+from fastbms.scenario.series import FromSeries, of_file, read_file, user_path
 from fastbms.settings import AmbientFile, Settings
 
 
 def _start_of_duty(settings: Settings, folder: Path) -> datetime | None:
     """On the clock of its file, if it has one with dates."""
-    from fastbms.tables.load import read_whole
     from fastbms.tables.window import start_of
 
     reference = settings.reference
-    if hasattr(reference, "max_gap_hours"):
+    if isinstance(reference, FromSeries):
         with contextlib.suppress(InputError):  # a made-up series, or a stored scenario whose file has gone
-            load = read_whole(user_path(reference.file, folder), reference, settings.step_hours)  # type: ignore
-            return load.clock.wall(start_of(load, reference.start)) if load.clock.dated else None  # type: ignore
+            load = read_file(reference, settings.step_hours, folder)
+            return load.clock.wall(start_of(load, reference.start)) if load.clock.dated else None
     return None
 
 

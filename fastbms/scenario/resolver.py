@@ -24,8 +24,7 @@ from fastbms.scenario.series import FromSeries, Read, is_made_up, read_forecast,
 from fastbms.scenario.services import require_sound_keys
 from fastbms.scenario.sources import Source
 from fastbms.scenario.validation import validate
-from fastbms.settings import AmbientFile, Settings
-from fastbms.settings import Frequency, Settings
+from fastbms.settings import AmbientFile, Frequency, Settings
 
 _NO_BEARING_ON_SERIES = {"soc_band", "smoothing_hours", "billing_hours", "power_kw"}
 _NO_BEARING_ON_SERIES |= {"reserve_kw", "recharge_kw", "reserve_minutes"}
@@ -41,7 +40,9 @@ def _demand_inputs(settings: Settings) -> str:
 
 def _series_inputs(settings: Settings, steps: int | None) -> str:
     reference = settings.reference
-    options = reference.model_dump(exclude=_NO_BEARING_ON_SERIES | ({"positive"} if reference.kind != "frequency" else set()))
+    options = reference.model_dump(
+        exclude=_NO_BEARING_ON_SERIES | ({"positive"} if reference.kind != "frequency" else set())
+    )
     whole_file = settings.draw_hours and not (isinstance(reference, FromSeries) and is_made_up(reference))
     return repr((options | {"draw_hours": bool(whole_file)}, None if whole_file else steps, settings.step_hours))
 

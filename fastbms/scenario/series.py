@@ -77,7 +77,7 @@ def _naming(reference: FromSeries, table: str) -> Iterator[Callable[[list[str]],
         yield lambda notes: [of_file(reference.file, with_option_names(note, *naming)) for note in notes]
 
 
-def _load(reference: FromSeries, step_hours: float, folder: Path) -> "Load":
+def read_file(reference: FromSeries, step_hours: float, folder: Path) -> "Load":
     """The droop line acts on each row, before any are averaged."""
     from fastbms.tables.levels import SIGNAL, read_levels
     from fastbms.tables.load import read_whole
@@ -101,7 +101,7 @@ def read_series(reference: FromSeries, steps: int | None, step_hours: float, fol
     from fastbms.tables.window import start_of, whole, window
 
     with _naming(reference, "reference") as spelled:
-        load, clear, days = _load(reference, step_hours, folder), None, None
+        load, clear, days = read_file(reference, step_hours, folder), None, None
         if reference.draw_hours:
             values, clear, notes = whole(load, reference, step_hours)
         else:
@@ -136,7 +136,7 @@ def _same_moment(reference: FromSeries, forecast: "Load", step_hours: float, fol
     if is_made_up(reference):
         return None
     with _naming(reference, "reference"):
-        load = _load(reference, step_hours, folder)
+        load = read_file(reference, step_hours, folder)
         start = start_of(load, reference.start)
     if load.clock.dated != forecast.clock.dated:
         return None
@@ -155,7 +155,7 @@ def read_forecast(settings: Settings, given: Mapping[str, Any], key: str, steps:
         values, notes, *_ = _made_up(options, steps, hours)
     else:
         with _naming(options, key) as spelled:
-            load = _load(options, hours, folder)
+            load = read_file(options, hours, folder)
             start = options.start or _same_moment(reference, load, hours, folder)
             try:
                 values, notes = window(load, options.model_copy(update={"start": start}), steps, hours)
