@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fastbms.api.starting import init
     from fastbms.live import LivePack, Step
     from fastbms.plugins.mpc import Mpc
-    from fastbms.protocols import Controller, Estimator, Model, Plant
+    from fastbms.protocols import Controller, Estimator, Metric, Model, Plant, Snapshot
     from fastbms.results.result import Result, load_result
     from fastbms.results.statistics import Comparison, Estimate
     from fastbms.scenario.loading import load_scenario
@@ -31,12 +31,14 @@ __all__ = [
     "Estimator",
     "InputError",
     "LivePack",
+    "Metric",
     "Model",
     "Mpc",
     "Plant",
     "Result",
     "RunError",
     "Scenario",
+    "Snapshot",
     "Step",
     "Tuning",
     "__version__",

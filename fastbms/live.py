@@ -17,9 +17,10 @@ from fastbms.compiled.jit import compiling
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.errors import InputError, RunError
 from fastbms.plugins.adapters import UserController, UserEstimator
+from fastbms.plugins.loading import given_plugins
 from fastbms.plugins.names import check_names, own_code_warnings
 from fastbms.plugins.rewind import rewound_on_error
-from fastbms.protocols import ControllerFactory, EstimatorFactory, Plugins
+from fastbms.protocols import ControllerFactory, EstimatorFactory, File
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.sources import ScenarioLike
 from fastbms.settings import COLDEST_C, HOTTEST_C, ROOM_C, in_celsius
@@ -60,10 +61,10 @@ class LivePack:
         scenario: ScenarioLike,
         arm: str,
         *,
-        controllers: Mapping[str, ControllerFactory] | None = None,
-        estimators: Mapping[str, EstimatorFactory] | None = None,
+        controllers: Mapping[str, ControllerFactory | File] | None = None,
+        estimators: Mapping[str, EstimatorFactory | File] | None = None,
     ) -> None:
-        loaded, plugins = load_scenario(scenario), Plugins(controllers or {}, estimators or {})
+        loaded, plugins = load_scenario(scenario), given_plugins(controllers, estimators)
         settings = loaded.settings
         check_names(loaded, plugins)
         if arm not in settings.arms:
@@ -75,6 +76,8 @@ class LivePack:
             warnings.warn(warning, stacklevel=2)
         self._settings, self._cells, self._step = self._prepared.assumed.settings, settings.cell_count, 0
         with compiling(lambda message: print(message, file=sys.stderr)):
+            for warning in self._prepared.option_warnings():
+                warnings.warn(warning, stacklevel=2)
             self._rehearse(PreparedArm(loaded, arm, plugins))
         self._policy, self.rejected_readings = self._new_policy(self._prepared), 0
 
@@ -177,7 +180,10 @@ class LivePack:
     def _all_or_nothing(self) -> contextlib.AbstractContextManager[None]:
         """Only a user's own code can fail once the input has been checked."""
         policy = self._policy
-        if isinstance(policy.controller, UserController) or isinstance(policy.feedback, UserEstimator):
+        if (
+            isinstance(policy.controller, UserController)
+            or self._prepared.arm.feedback in self._prepared.plugins.estimators
+        ):
             return rewound_on_error(policy, self._prepared)
         return contextlib.nullcontext()
 

@@ -1,8 +1,9 @@
 """What a user's own code is given, and what it must do. Arrays are [trials, cells], except a plant's."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,15 +46,40 @@ class Model:
 
 class Controller(Protocol):
     def control(self, step: int, mean: Floats, variance: Floats) -> ArrayLike:
-        """The currents in amperes, given the belief about the SOC at `step`, counted from 0."""
+        """The currents in amperes, given the belief about the SOC at `step`, counted from 0.
+
+        With a parameter `targets`, it also gets the stored energy wanted after each move, as [trials, horizon].
+        """
 
 
 class Estimator(Protocol):
     def update(self, current: Floats, voltage: Floats) -> tuple[ArrayLike, ArrayLike]:
         """The mean and variance of the SOC, given the currents of a step and the readings after it.
 
-        The nominal overpotential has been taken off the readings. NaN marks a missing one.
+        With the class attribute `readings = "terminal"` they are what the sensors read. Otherwise the nominal
+        overpotential has been taken off. NaN marks a missing one. It may also take `temperature_c` and `step_s`.
         """
+
+
+class Snapshot(NamedTuple):
+    """The pack as a step begins, with the current that will flow in it. All but the estimate is true."""
+
+    step: int
+    soc: Floats
+    mean: Floats  # the feedback's estimate
+    variance: Floats
+    current_a: Floats
+    voltage_v: Floats  # at the terminals, as the last step ended
+    temperature_c: Floats
+    power_kw: Floats  # [trials]: from the grid; 0 without a load or a command
+
+
+class Metric(Protocol):
+    def add(self, now: Snapshot) -> None:
+        """Called for each step after the warm-up."""
+
+    def value(self) -> ArrayLike:
+        """One number for each trial, after the last step."""
 
 
 class Plant(Protocol):
@@ -66,8 +92,12 @@ PlantFactory = Callable[[Model, int, Floats], Plant]
 OWN_PLANT = "(plant)"  # its name among a run's own code
 
 # Called as factory(model, trials) for each batch; a class with that constructor will do.
-ControllerFactory = Callable[[Model, int], Controller]
-EstimatorFactory = Callable[[Model, int], Estimator]
+# Controllers and estimators also get their options.
+ControllerFactory = Callable[..., Controller]
+EstimatorFactory = Callable[..., Estimator]
+MetricFactory = Callable[[Model, int], Metric]
+OWN_METRIC = "(metric) "  # before its name, among a run's own code
+File = str | os.PathLike[str]  # in place of a factory: FILE.py:Class, FILE.c or a library
 
 
 @dataclass(frozen=True)
@@ -75,3 +105,9 @@ class Plugins:
     controllers: Mapping[str, ControllerFactory] = field(default_factory=dict)
     estimators: Mapping[str, EstimatorFactory] = field(default_factory=dict)
     plant: PlantFactory | None = None
+    metrics: Mapping[str, MetricFactory] = field(default_factory=dict)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """As `fastbms.run` takes them, without the empty ones."""
+        return {name: value for name, value in vars(self).items() if value}

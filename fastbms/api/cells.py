@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from fastbms.errors import InputError
+from fastbms.protocols import EstimatorFactory, File
 from fastbms.settings import LogOptions, OcvOptions
 from fastbms.tables.log import Log, read_log
 from fastbms.tables.several_logs import read_each
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from fastbms.identify.cell_fit import CellFit
     from fastbms.identify.estimating import SocEstimate
 
-File = str | os.PathLike[str]
 Files = File | Sequence[File]
 
 
@@ -109,6 +109,8 @@ def estimate(
     estimator: str = "augmented",
     true_soc: float | None = None,
     current_bias_a: float | None = None,
+    estimators: Mapping[str, EstimatorFactory | File] | None = None,
+    options: Mapping[str, Any] | None = None,
     _spell_option: Callable[[str], str] = str,
     **log_options: Any,
 ) -> "SocEstimate":
@@ -116,9 +118,12 @@ def estimate(
 
     With `true_soc`, the true SOC at the log's start, every estimator is also scored.
     `current_bias_a` is how far off the current sensor may be, as a standard deviation.
+    `estimators` gives your own code its names, and `options` go to the one that `estimator` names.
     """
     from fastbms.identify.estimating import estimate_soc, one_cell
+    from fastbms.plugins.loading import given_plugins
 
     read = load_log(log, log_options, _spell_option)
     keys = Path(cell) if isinstance(cell, str | os.PathLike) else cell if isinstance(cell, Mapping) else cell.keys
-    return estimate_soc(one_cell(keys, read, soc, soc_std, current_bias_a), read, estimator, true_soc)
+    scenario = one_cell(keys, read, soc, soc_std, current_bias_a)
+    return estimate_soc(scenario, read, estimator, true_soc, given_plugins(None, estimators), options)

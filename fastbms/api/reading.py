@@ -3,11 +3,12 @@
 import functools
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fastbms.errors import InputError
+from fastbms.protocols import ControllerFactory, EstimatorFactory, File, PlantFactory
 from fastbms.results import statistics
 from fastbms.results.files import in_sweep_order
 from fastbms.results.result import Result, load_result
@@ -55,8 +56,11 @@ def plot(
     *,
     metrics: str | Sequence[str] = (),
     trial: int | str = "worst",
+    controllers: Mapping[str, ControllerFactory | File] | None = None,
+    estimators: Mapping[str, EstimatorFactory | File] | None = None,
+    plant: PlantFactory | None = None,
 ) -> "Figure":
-    """A figure of `fastbms plot`, on one page; or with the kind "trial", that of `fastbms replay`."""
+    """A figure of `fastbms plot`, on one page; or with the kind "trial", that of `fastbms replay`, on your own code."""
     from fastbms.figures import pages
     from fastbms.figures.style import styled
 
@@ -64,12 +68,15 @@ def plot(
     if kind != "trial":
         return styled(pages(loaded, kind, [metrics] if isinstance(metrics, str) else metrics, paged=False)[0])
     from fastbms.figures.details import trial_figure
+    from fastbms.plugins.loading import given_plugins
     from fastbms.studies.replay import choose_trial, recompute
 
     if len(loaded) != 1:
         raise InputError("a trial figure needs exactly one result")
     index = choose_trial(loaded[0], str(trial), None)
-    arms = recompute(loaded[0], index, functools.partial(print, file=sys.stderr))
+    arms = recompute(
+        loaded[0], index, functools.partial(print, file=sys.stderr), given_plugins(controllers, estimators, plant)
+    )
     return styled(lambda: trial_figure(loaded[0].scenario, index, arms))
 
 

@@ -14,7 +14,8 @@ from typing import Any
 from fastbms.campaign.clusters.placement import Placement
 from fastbms.campaign.runner import outputs_for, run_campaign
 from fastbms.campaign.sweep_files import point_paths
-from fastbms.protocols import ControllerFactory, EstimatorFactory, PlantFactory, Plugins
+from fastbms.plugins.loading import given_plugins
+from fastbms.protocols import ControllerFactory, EstimatorFactory, File, MetricFactory, PlantFactory, Plugins
 from fastbms.results.result import Result, load_result
 from fastbms.scenario.loading import load_scenario, load_sweep
 from fastbms.scenario.scenario import Scenario
@@ -40,8 +41,9 @@ def run(
     out: str | os.PathLike[str] | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
-    controllers: Mapping[str, ControllerFactory] | None = None,
-    estimators: Mapping[str, EstimatorFactory] | None = None,
+    controllers: Mapping[str, ControllerFactory | File] | None = None,
+    estimators: Mapping[str, EstimatorFactory | File] | None = None,
+    metrics: Mapping[str, MetricFactory | File] | None = None,
     plant: PlantFactory | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -51,11 +53,11 @@ def run(
     """Run a scenario, or carry on from what `out` already holds.
 
     Without `out` the file is temporary and lasts as long as the result. `controllers` and `estimators` give your
-    own code the names that arms use, and `plant` takes the place of the cells. It runs on all cores, on `workers` of
-    them (1: in this process), or on a `distributed.Client`.
+    own code the names that arms use, `metrics` adds your own scores, and `plant` takes the place of the cells.
+    It runs on all cores, on `workers` of them (1: in this process), or on a `distributed.Client`.
     """
     loaded, placement = load_scenario(scenario, overrides), Placement(workers, client)
-    plugins = Plugins(controllers or {}, estimators or {}, plant)
+    plugins = given_plugins(controllers, estimators, plant, metrics)
     if out is not None:
         return _results([(Path(out), loaded)], plugins, placement, overwrite, progress)[0]
     folder = tempfile.mkdtemp(prefix="fastbms-")
@@ -73,8 +75,9 @@ def sweep(
     out: str | os.PathLike[str],
     *,
     overrides: Mapping[str, Any] | None = None,
-    controllers: Mapping[str, ControllerFactory] | None = None,
-    estimators: Mapping[str, EstimatorFactory] | None = None,
+    controllers: Mapping[str, ControllerFactory | File] | None = None,
+    estimators: Mapping[str, EstimatorFactory | File] | None = None,
+    metrics: Mapping[str, MetricFactory | File] | None = None,
     plant: PlantFactory | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -82,7 +85,7 @@ def sweep(
     progress: bool = True,
 ) -> list[Result]:
     """As `run`, for each point of the scenario's [sweep] grid, with one file per point in the folder `out`."""
-    points, plugins = load_sweep(scenario, overrides), Plugins(controllers or {}, estimators or {}, plant)
+    points, plugins = load_sweep(scenario, overrides), given_plugins(controllers, estimators, plant, metrics)
     targets = list(zip(point_paths(Path(out), points), points, strict=True))
     return _results(targets, plugins, Placement(workers, client), overwrite, progress)
 
@@ -94,8 +97,9 @@ def tune(
     metric: str = "cost",
     *,
     overrides: Mapping[str, Any] | None = None,
-    controllers: Mapping[str, ControllerFactory] | None = None,
-    estimators: Mapping[str, EstimatorFactory] | None = None,
+    controllers: Mapping[str, ControllerFactory | File] | None = None,
+    estimators: Mapping[str, EstimatorFactory | File] | None = None,
+    metrics: Mapping[str, MetricFactory | File] | None = None,
     plant: PlantFactory | None = None,
     search_trials: int | None = None,
     evaluations: int | None = None,
@@ -109,7 +113,7 @@ def tune(
         if progress:
             print(message, file=sys.stderr)
 
-    loaded, plugins = load_scenario(scenario, overrides), Plugins(controllers or {}, estimators or {}, plant)
+    loaded, plugins = load_scenario(scenario, overrides), given_plugins(controllers, estimators, plant, metrics)
     return tuning.tune(
         loaded, arm, ranges, metric, plugins, Placement(workers, client), search_trials, evaluations, say
     )
@@ -122,8 +126,9 @@ def stress(
     metric: str | None = None,
     plot: str | os.PathLike[str] | None = None,
     overrides: Mapping[str, Any] | None = None,
-    controllers: Mapping[str, ControllerFactory] | None = None,
-    estimators: Mapping[str, EstimatorFactory] | None = None,
+    controllers: Mapping[str, ControllerFactory | File] | None = None,
+    estimators: Mapping[str, EstimatorFactory | File] | None = None,
+    metrics: Mapping[str, MetricFactory | File] | None = None,
     workers: int | None = None,
     client: Any = None,
     overwrite: bool = False,
@@ -137,7 +142,7 @@ def stress(
     from fastbms.figures.style import figure_path, save
 
     path = None if plot is None else figure_path(Path(plot), "stress", "png")
-    plugins, placement = Plugins(controllers or {}, estimators or {}), Placement(workers, client)
+    plugins, placement = given_plugins(controllers, estimators, None, metrics), Placement(workers, client)
     with tempfile.TemporaryDirectory(prefix="fastbms-") as spare:
         run_all = functools.partial(
             _results, plugins=plugins, placement=placement, overwrite=overwrite, progress=progress

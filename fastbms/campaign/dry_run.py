@@ -10,9 +10,9 @@ from fastbms.campaign.scheduling import workload
 from fastbms.campaign.task import warm_up
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import block_width, run_trials
+from fastbms.protocols import Plugins
 from fastbms.records import OUTCOME, Batch, is_total, is_trace, with_feedback
 from fastbms.scenario.loading import point_label
-from fastbms.scenario.scenario import Scenario
 
 _BYTES_PER_DATASET = 600  # HDF5's own bookkeeping
 _PILOT_SECONDS = 0.1
@@ -39,9 +39,11 @@ def file_bytes(prepared: PreparedArm) -> int:
     return size
 
 
-def _pilot(scenario: Scenario, arm: str, announce: Callable[[str], None]) -> _Pilot:
+def _pilot(prepared: PreparedArm, announce: Callable[[str], None]) -> _Pilot:
     """Times ever more of one block's first steps, so that it is quick however long the trials are."""
-    prepared, settings = PreparedArm(scenario, arm), scenario.settings
+    if prepared.runs_apart:
+        return prepared.apart(_pilot, announce)
+    scenario, arm, settings = prepared.scenario, prepared.name, prepared.scenario.settings
     warm_up(prepared, announce)
     width = min(block_width(scenario, arm), settings.trials)
     trials, steps = min(width, 8), min(settings.steps, 2)
@@ -64,7 +66,7 @@ def _duration(seconds: float) -> str:
     )
 
 
-def dry_run(outputs: Sequence[Output], workers: int | None, announce: Callable[[str], None]) -> str:
+def dry_run(outputs: Sequence[Output], plugins: Plugins, workers: int | None, announce: Callable[[str], None]) -> str:
     """A line for each output, and the totals. Arms with the same workload share a pilot."""
     pilots: dict[tuple[str, int], _Pilot] = {}
     lines, seconds, sizes, announce = [], 0.0, [0], functools.cache(announce)  # each message once
@@ -77,7 +79,7 @@ def dry_run(outputs: Sequence[Output], workers: int | None, announce: Callable[[
         duration, size = 0.0, sum(table.nbytes for table in scenario.tables().values())
         for arm, ranges in output.missing.items():
             if (key := (workload(scenario, arm), scenario.settings.trials)) not in pilots:
-                pilots[key] = _pilot(scenario, arm, announce)
+                pilots[key] = _pilot(PreparedArm(scenario, arm, plugins), announce)
             duration += pilots[key].seconds_per_trial * sum(stop - start for start, stop in ranges)
             size += pilots[key].file_bytes
         trials = scenario.settings.trials - output.kept_trials

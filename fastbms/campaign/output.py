@@ -6,12 +6,13 @@ import filecmp
 import itertools
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from fastbms.campaign.reuse import Provenance, require_same, unvouched
 from fastbms.errors import InputError, RunError
 from fastbms.locks import sole_writer, sync_folder
+from fastbms.metrics.base import Score
 from fastbms.protocols import OWN_PLANT
 from fastbms.results.assembly import Assembly, assemble, assemble_apart
 from fastbms.results.journal import Contents, Journal, journal_path, scan
@@ -27,10 +28,17 @@ _LARGE_BYTES = 300_000_000  # of progress; worth starting a process to write
 class Output:
     """`inspect` or `claim` it first. Once no trial is missing, `finish` turns its progress into the file."""
 
-    def __init__(self, path: Path, scenario: Scenario, plugin_digests: Mapping[str, str], overwrite: bool) -> None:
+    def __init__(
+        self,
+        path: Path,
+        scenario: Scenario,
+        plugin_digests: Mapping[str, str],
+        overwrite: bool,
+        own_scores: Sequence[Score] = (),
+    ) -> None:
         self.path, self.scenario, self._overwrite = path, scenario, overwrite
         self._target = Path(os.path.realpath(path))
-        self._run = Provenance(run_texts(scenario, plugin_digests), scenario.tables())
+        self._run = Provenance(run_texts(scenario, plugin_digests, own_scores), scenario.tables())
         self.own_plant = OWN_PLANT in plugin_digests
         self._base: Result | None = None  # a finished file with the first trials
         self._progress: Contents | None = None

@@ -11,11 +11,13 @@ from tqdm import tqdm
 
 from fastbms.campaign.clusters.placement import Placement, open_pool
 from fastbms.campaign.output import Output
+from fastbms.campaign.rehearsal import rehearse
 from fastbms.campaign.scheduling import Dispatcher, workload
 from fastbms.campaign.task import warm_up
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import block_width
 from fastbms.plugins.names import check_names, own_code_warnings
+from fastbms.plugins.own_metric import own_score
 from fastbms.plugins.versions import plugin_digests
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
@@ -23,13 +25,21 @@ from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
 _SMALL_RUN = 500_000  # cell steps, which are done before a cluster has started
 
 
-def outputs_for(targets: Sequence[tuple[Path, Scenario]], plugins: Plugins, overwrite: bool) -> list[Output]:
-    outputs = []
+def outputs_for(
+    targets: Sequence[tuple[Path, Scenario]],
+    plugins: Plugins,
+    overwrite: bool,
+    say: Callable[[str], None] = lambda text: None,
+) -> list[Output]:
+    outputs, rehearsed = [], set[str]()
     for path, scenario in targets:
         check_names(scenario, plugins)
-        if found := own_code_warnings(scenario, plugins):
+        if found := dict.fromkeys(
+            [*own_code_warnings(scenario, plugins), *rehearse(scenario, plugins, say, rehearsed)]
+        ):
             scenario = replace(scenario, notes=(*scenario.notes, *(WARNING + each for each in found)))
-        outputs.append(Output(path, scenario, plugin_digests(scenario, plugins), overwrite))
+        scores = [own_score(*each) for each in plugins.metrics.items()]
+        outputs.append(Output(path, scenario, plugin_digests(scenario, plugins), overwrite, scores))
     return outputs
 
 

@@ -28,7 +28,7 @@ def workload(scenario: Scenario, arm: str) -> str:
     """Equal for arms that need the same kernels and take about the same time per trial."""
     settings = scenario.assumed_by(arm).settings
     shared = settings.model_dump_json(exclude={"trials", "seed", "reference", "cost", "noise", "arms"})
-    return shared + settings.arms[arm].model_dump_json(exclude={"probing", "period_hours"})
+    return shared + settings.arms[arm].model_dump_json(exclude={"probing", "period_hours", "options"})
 
 
 class _ArmWork:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from fastbms.compiled.sources import kernel_digest
-from fastbms.errors import InputError
+from fastbms.errors import InputError, RunError
 from fastbms.version import __version__
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ def warm_up(prepared: "PreparedArm", announce: Callable[[str], None]) -> None:
     from fastbms.compiled.jit import compiling
     from fastbms.engine.trials import run_trials
 
+    if prepared.runs_apart:
+        return prepared.apart(warm_up, announce)
     with compiling(announce):
         run_trials(prepared, 0, 1, lambda batch: None, steps=2)
 
@@ -78,7 +80,13 @@ class _Reporter:
 
 def compute(prepared: "PreparedArm", start: int, stop: int, send: Callable[[Report], None], interval: float) -> None:
     from fastbms.engine.trials import run_trials
+    from fastbms.plugins.isolation import Crash
 
+    if prepared.runs_apart:
+        try:
+            return prepared.apart(compute, start, stop, send, interval)
+        except Crash as crash:
+            raise RunError(f"{crash}, in arm {prepared.name!r}. The finished trials are kept") from None
     settings = prepared.scenario.settings
     reporter = _Reporter(list(settings.arms).index(prepared.name), (stop - start) * settings.steps, send, interval)
     run_trials(prepared, start, stop, reporter.add, each_step=lambda policy: reporter.step(policy.trials))

@@ -11,12 +11,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from fastbms.campaign.clusters.interrupts import STOP_SIGNALS
 from fastbms.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from fastbms.protocols import Plugins
 
 _ECHO_SECONDS = 2.0  # a shell, `make` or `timeout` passes on a signal that has already arrived
 
@@ -87,6 +90,19 @@ scenario_options = options(
     click.option("--seed", type=int, help="Seed of the noise."),
     click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Set a dotted key to a TOML value."),
 )
+
+
+plugin_option = click.option(
+    "--plugin", "plugin_files", multiple=True, metavar="NAME=FILE",
+    help="Your own code, as NAME=FILE.py:Class, NAME=FILE.c or NAME=LIBRARY; repeat it for more.",
+)  # fmt: skip
+
+
+def plugins_from(plugin_files: tuple[str, ...]) -> "Plugins":
+    """The value of `plugin_option`. The result's `keywords` pass it on to a function of the API."""
+    from fastbms.plugins.loading import load_plugins
+
+    return load_plugins(plugin_files)
 
 
 def _assignment(text: str) -> tuple[str, Any]:

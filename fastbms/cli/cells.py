@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from fastbms.cli.base import command, flag_name, options, say
+from fastbms.cli.base import command, flag_name, options, overrides, plugin_option, plugins_from, say
 from fastbms.errors import InputError
 
 _CSV_ROWS = 100_000  # written at a time
@@ -161,7 +161,12 @@ def _write_csv(found: Any, path: Path) -> None:
 @click.option("--out", required=True, type=Path, metavar="FILE.csv", help="Gets a row for each row of the log.")
 @click.option("--soc", type=float, default=0.5, show_default=True, help="The first guess.")
 @click.option("--soc-std", type=float, default=0.3, show_default=True, help="Its standard deviation.")
-@click.option("--estimator", default="augmented", show_default=True, help="Or adaptive, ekf, ukf, mhe or bayes.")
+@click.option(
+    "--estimator",
+    help="augmented, adaptive, coulomb, ekf, ukf, mhe, bayes or a plug-in.  [default: the first plug-in, or augmented]",
+)
+@plugin_option
+@click.option("--option", "assignments", multiple=True, metavar="KEY=VALUE", help="One of the estimator's options.")
 @click.option("--true-soc", type=float, help="The true SOC at the start. Every estimator is then scored.")
 @click.option("--current-bias-a", type=float, help="How far off the current sensor may be.  [default: C/500]")
 @_plot
@@ -181,6 +186,11 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
     if out.resolve() in (cell.resolve(), log.resolve()):
         raise InputError(f"{out}: this is one of the inputs; choose another --out")
     path = figure_path(plot, out.stem, "png") if plot else out.with_suffix(".png")
+    plugins = plugins_from(more.pop("plugin_files"))
+    if plugins.keywords and not plugins.estimators:
+        raise InputError("--plugin: only an estimator runs on a log, and its class needs the method update")
+    more["estimator"] = more["estimator"] or next(iter(plugins.estimators), "augmented")
+    more |= {"estimators": plugins.estimators, "options": overrides(more.pop("assignments"), None, None)}
     with compiling(say):
         found = cells.estimate(cell, log, _spell_option=flag_name, **more)
     with writing(out):

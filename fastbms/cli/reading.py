@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fastbms.cli.base import command, options, say
+from fastbms.cli.base import command, options, plugin_option, plugins_from, say
 from fastbms.errors import InputError
 
 _FIGURES = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap", "modules", "probing")
@@ -97,8 +97,9 @@ def figure_script(kind: str, description: str | None) -> None:
     "--trial", required=True, metavar="I", help='Its number, from 0, or "worst" by the first metric of its table.'
 )
 @click.option("--arm", help="The arm whose worst trial is meant.  [default: any]")
+@plugin_option
 @_figure_options
-def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> None:
+def replay(file: Path, trial: str, arm: str | None, plugin_files: tuple[str, ...], out: Path, suffix: str) -> None:
     """Recompute one trial, and save its full trace and a figure."""
     from fastbms.figures.details import trial_figure
     from fastbms.figures.style import figure_path, save, writing
@@ -107,7 +108,7 @@ def replay(file: Path, trial: str, arm: str | None, out: Path, suffix: str) -> N
 
     result = load_result(file)
     index = choose_trial(result, trial, arm)
-    arms = recompute(result, index, say)
+    arms = recompute(result, index, say, plugins_from(plugin_files))
     click.echo(comparison(result, index, arms))
     path = figure_path(out, f"{file.stem}-trial-{index}", suffix)
     save(lambda: trial_figure(result.scenario, index, arms), path)

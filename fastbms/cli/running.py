@@ -7,10 +7,11 @@ from typing import Any
 
 import click
 
-from fastbms.cli.base import command, options, overrides, say, scenario_options
+from fastbms.cli.base import command, options, overrides, plugin_option, plugins_from, say, scenario_options
 
 _campaign_options = options(
     scenario_options,
+    plugin_option,
     click.option(
         "--workers", type=click.IntRange(1, 4096), help="Local workers; 1 runs in this process.  [default: all cores]"
     ),
@@ -28,6 +29,7 @@ _campaign_options = options(
 
 def _campaign(
     targets: list[Any],
+    plugin_files: tuple[str, ...],
     workers: int | None,
     scheduler: str | None,
     cluster: str | None,
@@ -39,22 +41,23 @@ def _campaign(
     from fastbms.campaign import dry_run as forecast
     from fastbms.campaign import runner
     from fastbms.campaign.clusters.placement import Placement
-    from fastbms.protocols import Plugins
+    from fastbms.plugins.names import unused_warnings
     from fastbms.results.comparison import labelled
     from fastbms.results.report import as_comparison
     from fastbms.results.result import load_result
     from fastbms.results.summary import summarise
 
     placement = Placement(workers, scheduler=scheduler, cluster=cluster)
-    outputs = runner.outputs_for(targets, Plugins(), overwrite)
+    plugins, tell = plugins_from(plugin_files), (lambda message: None) if quiet else say
+    outputs = runner.outputs_for(targets, plugins, overwrite, tell)
+    for warning in unused_warnings([output.scenario for output in outputs], plugins):
+        tell(f"warning: {warning}")
     if dry_run:
         for note in dict.fromkeys(note for output in outputs for note in output.scenario.notes):
             click.echo(labelled(note))
-        click.echo(forecast.dry_run(outputs, placement.local_workers() if placement.is_local else None, say))
+        click.echo(forecast.dry_run(outputs, plugins, placement.local_workers() if placement.is_local else None, say))
         return
-    runner.run_campaign(
-        outputs, Plugins(), placement, quiet, lambda message: None if quiet else say(f"warning: {message}")
-    )
+    runner.run_campaign(outputs, plugins, placement, quiet, lambda message: tell(f"warning: {message}"))
     if not quiet:
         click.echo(as_comparison([summarise(load_result(output.path), brief=True) for output in outputs]))
         first = outputs[0].path
@@ -92,11 +95,21 @@ def sweep(
 
 @command()
 @scenario_options
+@plugin_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def bench(scenario: str, assignments: tuple[str, ...], trials: int | None, seed: int | None, as_json: bool) -> None:
+def bench(
+    scenario: str,
+    assignments: tuple[str, ...],
+    trials: int | None,
+    seed: int | None,
+    plugin_files: tuple[str, ...],
+    as_json: bool,
+) -> None:
     """Time each kernel of a scenario on one core."""
     from fastbms.scenario.loading import load_scenario
     from fastbms.studies.timing import kernel_table, time_scenario
 
-    timings = time_scenario(load_scenario(scenario, overrides(assignments, trials, seed)), say, trials)
+    timings = time_scenario(
+        load_scenario(scenario, overrides(assignments, trials, seed)), plugins_from(plugin_files), say, trials
+    )
     click.echo(json.dumps(timings, indent=2) if as_json else "\n\n".join(kernel_table(*arm) for arm in timings.items()))

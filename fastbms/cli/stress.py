@@ -7,11 +7,13 @@ from typing import Any
 
 import click
 
-from fastbms.cli.base import command, overrides, say, scenario_options
+from fastbms.cli.base import command, overrides, plugin_option, plugins_from, say, scenario_options
+from fastbms.errors import InputError
 
 
 @command()
 @scenario_options
+@plugin_option
 @click.option("--metric", help="What ranks the arms.  [default: the first of the scenario's table]")
 @click.option(
     "--out", type=Path, metavar="FOLDER", help="Keep each plant's run there, and carry on from what it holds."
@@ -26,6 +28,7 @@ def stress(
     assignments: tuple[str, ...],
     trials: int | None,
     seed: int | None,
+    plugin_files: tuple[str, ...],
     as_json: bool,
     quiet: bool,
     **how: Any,
@@ -35,6 +38,9 @@ def stress(
     from fastbms.figures.style import figure_path
     from fastbms.studies.stress import stress_text
 
+    how |= plugins_from(plugin_files).keywords
+    if "plant" in how:
+        raise InputError("stress changes the built-in cells, so it cannot run on your own plant")
     with warnings.catch_warnings(record=True) as caught:
         report = running.stress(scenario, overrides=overrides(assignments, trials, seed), progress=not quiet, **how)
     for message in dict.fromkeys(str(each.message) for each in caught):

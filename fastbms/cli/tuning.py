@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from fastbms.cli.base import command, overrides, scenario_options
+from fastbms.cli.base import command, overrides, plugin_option, plugins_from, scenario_options
 from fastbms.errors import InputError
 
 
@@ -42,6 +42,7 @@ def _text(found: Any, arm: str, metric: str) -> str:
 
 @command()
 @scenario_options
+@plugin_option
 @click.option("--arm", required=True, help="The arm to tune.")
 @click.option(
     "--key",
@@ -60,6 +61,7 @@ def _text(found: Any, arm: str, metric: str) -> str:
 def tune(
     scenario: str, assignments: tuple[str, ...], trials: int | None, seed: int | None, arm: str, keys: tuple[str, ...],
     metric: str, search_trials: int | None, evaluations: int | None, workers: int | None, as_json: bool, quiet: bool,
+    plugin_files: tuple[str, ...],
 ) -> None:  # fmt: skip
     """Search what an arm assumes for the best mean of a metric."""
     from fastbms.api import running
@@ -68,6 +70,7 @@ def tune(
     found = running.tune(
         scenario, arm, _ranges(keys), metric, overrides=overrides(assignments, trials, seed),
         search_trials=search_trials, evaluations=evaluations, workers=workers, progress=not quiet,
+        **plugins_from(plugin_files).keywords,
     )  # fmt: skip
     if as_json:
         estimates = {"before": found.before, "after": found.after, "change": found.gain.change}

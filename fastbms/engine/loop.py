@@ -16,7 +16,6 @@ from fastbms.duty import DUTY
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.engine.traces import Traces
 from fastbms.estimators.truth import Truth
-from fastbms.metrics import METRICS
 from fastbms.noise import Noise
 from fastbms.parts import Block, Part
 from fastbms.records import Arrays, span_steps
@@ -61,7 +60,7 @@ class Loop:
         for belief in block.beliefs.values():
             if isinstance(belief, Truth):
                 belief.watch(block.soc)
-        self._metrics, self._traces = _started(METRICS, prepared, block), Traces(block, traced)
+        self._metrics, self._traces = _started(prepared.metrics, prepared, block), Traces(block, traced)
         self._per_trial: dict[str, Floats] = {}
         self._warm_up_steps = settings.warm_up_steps
         self._actions: list[tuple[str, Action]] = [

@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import pickle
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,14 +25,21 @@ from fastbms.engine.temperatures import Temperatures
 from fastbms.engine.voltage_faults import VoltageFaults
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
+from fastbms.metrics import METRICS
 from fastbms.parts import Block, Part
 from fastbms.plant import PLANT
 from fastbms.plugins.adapters import UserController, built, model_of, own_kinds
-from fastbms.plugins.options import taken_by_built_in
+from fastbms.plugins.c_library import Firmware
+from fastbms.plugins.c_options import option_warnings
+from fastbms.plugins.isolation import call_apart, is_apart
+from fastbms.plugins.options import named_by_others, taken_by_built_in
+from fastbms.plugins.own_metric import own_metrics
 from fastbms.plugins.own_plant import plant_parts
+from fastbms.plugins.shipping import pack_job
 from fastbms.protocols import Model, Plugins
 from fastbms.qp.solver import COUNTS
 from fastbms.records import Arrays
+from fastbms.scenario.keys import join_key
 from fastbms.scenario.scenario import Scenario
 from fastbms.signals import Readings, Request
 from fastbms.stopwatch import Stopwatch
@@ -57,7 +67,31 @@ class PreparedArm:
         self.true_pack = Pack.build(scenario.settings, scenario.curves)
         self.assumed_pack = with_sensor_noise(_assumed_pack(self.assumed) if self.arm.assumes else self.true_pack)
         self.plant = plant_parts(self.plugins.plant)
+        self.metrics = [*METRICS, *own_metrics(self.plugins.metrics)]
+        own = map(self.plugins.estimators.get, scenario.settings.estimators_of(self.arm))
+        self.firmwares = [each for each in own if isinstance(each, Firmware)]
         self._wanted: dict[type[Part], bool] = {}
+
+    @property
+    def runs_apart(self) -> bool:
+        """Whether its trials should go through `apart`, since they call a user's C."""
+        return bool(self.firmwares) and not is_apart()
+
+    def apart(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """function(self, *arguments) in a second process, where the arm is prepared anew."""
+        job = pack_job(self.scenario, self.plugins)
+        return call_apart(self.firmwares, functools.partial(_on_arm, function, job, self.name), *arguments)
+
+    def option_warnings(self) -> list[str]:
+        """Of its estimators in C, which this starts."""
+        if not self.firmwares:
+            return []
+        used = self.scenario.settings.estimators_of(self.arm)
+        others, key = (
+            named_by_others(self.plugins, self.estimators, used, self.arm),
+            join_key(("arms", self.name, "options")),
+        )
+        return option_warnings(self.firmwares, self.assumed_pack, self.arm.options, others, key)
 
     def wants(self, part: type[Part]) -> bool:
         if part not in self._wanted:
@@ -96,6 +130,16 @@ class PreparedArm:
         return Forecast(self.assumed_pack, self.assumed.duty, start, command)
 
 
+@functools.lru_cache(maxsize=10)
+def _unpacked(job: bytes, name: str) -> PreparedArm:
+    scenario, plugins = pickle.loads(job)
+    return PreparedArm(scenario, name, plugins)
+
+
+def _on_arm(function: Callable[..., Any], job: bytes, name: str, *arguments: Any) -> Any:
+    return function(_unpacked(job, name), *arguments)
+
+
 class Policy:
     """For the trials of `forecast`. `first_trial` places them in the audit's sample; None turns the audit off.
 
@@ -115,6 +159,8 @@ class Policy:
         self.forecast, self.trials = forecast, trials
         names = [arm.feedback] if live else pack.settings.estimators_of(arm)
         self.beliefs = {name: prepared.new_estimator(name, trials) for name in names}
+        for belief in self.beliefs.values():
+            belief.begin(first_trial or 0)
         self.feedback = self.beliefs[arm.feedback]
         self._overpotential, self.believed_ocv = aligned(2, pack.size, trials)
         self.believed_ocv[:] = np.nan

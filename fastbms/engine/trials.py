@@ -86,6 +86,8 @@ def run_trials(
 
 def whole_trials(prepared: PreparedArm, start: int, stop: int, trace_all: bool = False) -> Arrays:
     """All that these trials yield, joined in memory."""
+    if prepared.runs_apart:
+        return prepared.apart(whole_trials, start, stop, trace_all)
     spans: dict[int, dict[int, Batch]] = {}
 
     def keep(batch: Batch) -> None:

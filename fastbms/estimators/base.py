@@ -60,6 +60,9 @@ class BatchEstimator:
         """Whether it will model the cold from these arrays. If not, it is given the readings of a warm cell."""
         return False
 
+    def begin(self, first_trial: int) -> None:
+        """Before its first reading. A user's code may have to say in which trial it failed."""
+
     def expect_any_step(self) -> None:
         """From now on, use a `kernel` that holds for steps of every length."""
 

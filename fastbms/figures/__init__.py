@@ -12,6 +12,7 @@ from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
 from fastbms.metrics import lead_metric
 from fastbms.results.files import expanded, in_sweep_order
+from fastbms.results.reader import own_scores
 from fastbms.results.result import Result, load_result
 
 KINDS = (
@@ -68,7 +69,7 @@ def _metrics(results: Sequence[Result], kind: str, chosen: Sequence[str]) -> lis
     if kind == "tradeoff":
         everywhere = all(name in each.metrics(arm) for name in chosen for each in results for arm in each.arms)
         return list(chosen) if len(chosen) == 2 and everywhere else usual
-    return list(dict.fromkeys(chosen)) or usual
+    return list(dict.fromkeys(chosen or [*usual, *(name for result in results for name in own_scores(result))]))
 
 
 def pages(results: Sequence[Result], kind: str, metrics: Sequence[str], paged: bool) -> list[Callable[[], Figure]]:

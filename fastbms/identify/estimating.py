@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
-from fastbms.battery.cold import Cold, cold_law, cold_over, mild
+from fastbms.battery.cold import Cold, as_if_warm, cold_law, cold_over, mild, rising_curves
 from fastbms.battery.electrodes import electrodes, has_plateau
 from fastbms.battery.pack import Pack
 from fastbms.engine.log_loop import Filtered, filter_log
@@ -15,6 +15,10 @@ from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.learning import OVERPOTENTIAL
 from fastbms.identify.health import Health, health_at_end
+from fastbms.identify.own_estimator import own_on_log
+from fastbms.plugins.names import check_own_names
+from fastbms.plugins.options import check_options
+from fastbms.protocols import Plugins
 from fastbms.scenario.cell_life import outside_fit
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.physical import usual_bias_a
@@ -152,11 +156,21 @@ def _stored_current(scenario: Scenario, log: Log) -> Floats:
     return np.where(log.current_a > 0, 1, 1 / scenario.settings.cells[0].efficiency) * log.current_a
 
 
-def _filtered(scenario: Scenario, name: str, log: Log, notes: list[str]) -> tuple[Filtered, dict[str, Floats]]:
+def _filtered(
+    scenario: Scenario, name: str, log: Log, notes: list[str], plugins: Plugins, options: Mapping[str, Any]
+) -> tuple[Filtered, dict[str, Floats]]:
     """With what it has learnt, by name. Numerical failures go into the notes."""
     pack = Pack.build(scenario.settings, scenario.curves)
+    if name in plugins.estimators:  # it gets the readings that a built-in filter would
+        rows = _filtered(scenario, "ekf", log, [], Plugins(), {})[0]
+        ocv, stretch = rows.believed_ocv[None].copy(), _cold(scenario, log).stretch
+        if stretch.any():
+            as_if_warm(rising_curves(pack), stretch, ocv, ocv)
+        mean, variance, more = own_on_log(scenario, plugins, name, options, log, _stored_current(scenario, log), ocv[0])
+        notes += more
+        return rows._replace(mean=mean, variance=variance), {}
     readings = Readings(log.current_a[None], log.voltage_v[None], np.maximum(log.elapsed_s / 3600, 1e-9))
-    estimator = ESTIMATORS[name].build(pack, 1)
+    estimator = ESTIMATORS[name].build(pack, 1, **options)
     cold = _cold(scenario, log)
     variances = _voltage_variances(pack, name, log, cold.factor[0])
     rows = filter_log(estimator, readings, _stored_current(scenario, log), variances, cold)
@@ -214,22 +228,33 @@ def _check_fit(scenario: Scenario, log: Log, rows: Filtered, modelled: Floats, n
         )
 
 
-def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | None) -> SocEstimate:
+def estimate_soc(
+    scenario: Scenario,
+    log: Log,
+    name: str,
+    true_start: float | None,
+    plugins: Plugins | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> SocEstimate:
     """With `true_start`, the truth follows by counting charge, and every estimator is scored against it."""
-    if name not in LOG_ESTIMATORS:
-        raise InputError(f"no estimator {name!r} runs on a log; choose from {', '.join(LOG_ESTIMATORS)}")
+    plugins, options = plugins or Plugins(), options or {}
+    if name not in (names := dict.fromkeys([*LOG_ESTIMATORS, *plugins.estimators])):
+        raise InputError(f"no estimator {name!r} runs on a log; choose from {', '.join(names)}")
+    check_own_names(plugins)
+    own = [(name, plugins.estimators[name])] if name in plugins.estimators else []
+    check_options("options", options, {} if own else {name: ESTIMATORS[name]}, own)
     if true_start is not None and not 0 <= true_start <= 1:
         raise InputError(f"the true SOC is a fraction from 0 to 1 (got {true_start})")
     notes, group = list(log.notes), scenario.settings.cells[0]
     scenario = _started_on_knee(scenario, log, notes)
-    (rows, learnt), truth, scores = _filtered(scenario, name, log, notes), None, {}
+    (rows, learnt), truth, scores = _filtered(scenario, name, log, notes, plugins, options), None, {}
     modelled = _modelled(scenario, log, rows, learnt)
-    if "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
+    if not own and "voltage_error" not in ESTIMATORS[name].accounts_for and group.voltage_error_v:
         notes.append(f"{name} takes the cell's lasting voltage error for white noise, so its sigma is too small")
-    if "current_bias" in ESTIMATORS[name].accounts_for:
+    if not own and "current_bias" in ESTIMATORS[name].accounts_for:
         bias = np.hypot(group.current_bias_a, group.current_bias_spread_a)
         notes.append(f"{name} allows for a bias of {bias:.2g} A in the current sensor")
-    elif group.current_bias_a or group.current_bias_spread_a:
+    elif not own and (group.current_bias_a or group.current_bias_spread_a):
         notes.append(f"warning: {name} takes the current sensor for perfect, so on a flat curve it can drift unseen")
     _check_fit(scenario, log, rows, modelled, notes)
     _check_temperature(scenario, log, notes)
@@ -240,8 +265,8 @@ def estimate_soc(scenario: Scenario, log: Log, name: str, true_start: float | No
             + np.cumsum(group.efficiency * _stored_current(scenario, log) * log.elapsed_s / 3600) / group.capacity_ah
         )
         scores = {
-            each: _score(rows if each == name else _filtered(scenario, each, log, notes)[0], truth)
-            for each in LOG_ESTIMATORS
+            each: _score(rows if each == name else _filtered(scenario, each, log, notes, plugins, {})[0], truth)
+            for each in names
         }
     at = log.place_of_row
     believed = np.isfinite(rows.believed_ocv)[at] & (log.time_s[at] == log.file_time_s)

@@ -40,12 +40,15 @@ METRICS: list[type[Metric]] = [
     voltage_range.VoltageRange,
 ]
 SCORES = {name: score for metric in METRICS for name, score in metric.scores.items()}
+OWN_SCORES: dict[str, Score] = {}  # users' metrics, as the last result that was read has them
 
 
 def score_of(metric: str) -> Score:
     """Of any metric that a result holds, such as "cost" or "ekf_rmse"."""
     if metric in SCORES:
         return SCORES[metric]
+    if metric in OWN_SCORES:
+        return OWN_SCORES[metric]
     for ending, score in errors.ESTIMATOR_SCORES.items():
         if metric.endswith(ending):
             return score._replace(name=f"{metric.removesuffix(ending)} {score.name}")

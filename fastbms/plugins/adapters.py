@@ -12,6 +12,8 @@ from fastbms.battery.pack import Pack
 from fastbms.duty.forecast import Forecast
 from fastbms.errors import InputError
 from fastbms.estimators.base import EFFECTS, BatchEstimator, EstimatorKind
+from fastbms.plugins.c_estimator import CEstimator
+from fastbms.plugins.c_library import Firmware
 from fastbms.plugins.options import parameters, taken_by
 from fastbms.protocols import Controller, EstimatorFactory, Model, Plugins
 from fastbms.settings import ROOM_C
@@ -135,8 +137,8 @@ class UserEstimator(BatchEstimator):
         if self._takes_temperature:
             given = readings.temperature
             more["temperature_c"] = np.full(current.shape[::-1], ROOM_C) if given is None else _own_copy(given)
-        current, voltage = (readings.current, readings.voltage) if self.terminal else (current, ocv)
-        returned = self.own.update(_own_copy(current), _own_copy(voltage), **more)
+        taken = (readings.current, readings.voltage) if self.terminal else (current, ocv)
+        returned = self.own.update(*map(_own_copy, taken), **more)
         if not isinstance(returned, tuple) or len(returned) != 2:
             raise InputError(f"estimator {self._name!r} returned a {type(returned).__name__}; return (mean, variance)")
         mean, variance = (
@@ -177,7 +179,9 @@ def accounted_for(name: str, factory: EstimatorFactory) -> frozenset[str]:
 def own_kinds(plugins: Plugins, reference: Floats, options: Mapping[str, Any]) -> dict[str, EstimatorKind]:
     """The user's estimators, as the built-in ones are listed."""
     return {
-        name: EstimatorKind(
+        name: EstimatorKind(functools.partial(CEstimator, factory, options))
+        if isinstance(factory, Firmware)
+        else EstimatorKind(
             functools.partial(UserEstimator, name, factory, options, reference), accounted_for(name, factory)
         )
         for name, factory in plugins.estimators.items()

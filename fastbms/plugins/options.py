@@ -8,7 +8,10 @@ from pydantic import ValidationError
 
 from fastbms.errors import InputError
 from fastbms.estimators.base import EstimatorKind
+from fastbms.plugins.c_library import Firmware
+from fastbms.protocols import Plugins
 from fastbms.scenario.validation import suggestion
+from fastbms.settings import Arm
 
 _BY_NAME = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
@@ -61,3 +64,10 @@ def check_options(
         if option not in taken:
             advice = suggestion(option, known) if known else "they take no options"
             raise InputError(f"{key}.{option}: neither the controller nor an estimator takes it; {advice}")
+
+
+def named_by_others(plugins: Plugins, kinds: Mapping[str, EstimatorKind], estimators: list[str], arm: Arm) -> set[str]:
+    """The options that an arm's classes take, apart from its C."""
+    own = [plugins.controllers.get(arm.controller), *map(plugins.estimators.get, estimators)]
+    taken = [taken_by(each, arm.options) for each in own if each and not isinstance(each, Firmware)]
+    return set().union(*taken, *(taken_by_built_in(kinds[name], arm.options) for name in estimators))

@@ -13,7 +13,8 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from fastbms.protocols import OWN_PLANT, Plugins
+from fastbms.plugins.c_library import Firmware
+from fastbms.protocols import OWN_METRIC, OWN_PLANT, Plugins
 from fastbms.scenario.scenario import Scenario
 
 
@@ -58,7 +59,9 @@ def _class_sources(kind: type) -> list[bytes]:
 
 def _sources(factory: Any) -> Iterator[bytes]:
     """Of a function, or of a class and its bases; and the values that functools.partial binds."""
-    if isinstance(factory, functools.partial):
+    if isinstance(factory, Firmware):
+        yield factory.library
+    elif isinstance(factory, functools.partial):
         yield pickle.dumps((factory.args, factory.keywords), protocol=4)
         yield from _sources(factory.func)
     elif inspect.isroutine(factory):
@@ -71,7 +74,9 @@ def _sources(factory: Any) -> Iterator[bytes]:
 
 def _versions(factory: Any) -> Iterator[Any]:
     """None for each piece of code without one of its own: a base class cannot vouch for what is built on it."""
-    if isinstance(factory, functools.partial):
+    if isinstance(factory, Firmware):  # the library holds all that it runs
+        yield "C"
+    elif isinstance(factory, functools.partial):
         yield from [factory.version] if hasattr(factory, "version") else _versions(factory.func)
         for bound in (*factory.args, *factory.keywords.values()):
             if inspect.isclass(bound) or inspect.isfunction(bound):
@@ -99,6 +104,7 @@ def used_plugins(scenario: Scenario, plugins: Plugins) -> dict[str, list[Any]]:
     for names, factories in ((controllers, plugins.controllers), (estimators, plugins.estimators)):
         for name in sorted(names & factories.keys()):
             used.setdefault(name, []).append(factories[name])
+    used |= {OWN_METRIC + name: [factory] for name, factory in plugins.metrics.items()}
     return used | ({} if plugins.plant is None else {OWN_PLANT: [plugins.plant]})
 
 

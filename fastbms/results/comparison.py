@@ -74,7 +74,8 @@ def _row_of(arm: Summary, metric: str) -> Summary:
 
 def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
     arms = [arm for run in runs for arm in run["arms"].values()]
-    present = [metric for metric in metrics or HEADLINE_METRICS if any(_row_of(arm, metric) for arm in arms)]
+    usual = [*HEADLINE_METRICS, *dict.fromkeys(metric for run in runs for metric in run["own_metrics"])]
+    present = [metric for metric in metrics or usual if any(_row_of(arm, metric) for arm in arms)]
     if absent := [metric for metric in metrics if metric not in present]:
         raise InputError(f"--metric {absent[0]}: no arm has it; choose from {', '.join(arms[0]['metrics'])}")
     leads = {run["lead_metric"] for run in runs}

@@ -1,5 +1,6 @@
 """Reads a result file."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from fastbms.arrays import Flags, Floats
 from fastbms.errors import InputError
-from fastbms.metrics import SCORES
+from fastbms.metrics import OWN_SCORES, SCORES, Score
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, is_by_step, is_total, path_name, span_steps
 from fastbms.results.writer import TRIALS_PER_WRITE
 from fastbms.scenario.scenario import Scenario
@@ -58,6 +59,7 @@ class Reader:
         return self.scenario.settings.trials
 
     def metrics(self, arm: str) -> list[str]:
+        OWN_SCORES.update(own_scores(self))
         names = [name for name in self._names(arm, "") if "/" not in name]
         rest = sorted(set(names) - set(_FIRST_METRICS), key=_place)
         return [name for name in _FIRST_METRICS if name in names] + rest
@@ -113,6 +115,12 @@ class Reader:
 
 def stored_texts(result: Reader) -> dict[str, str]:
     return result._texts
+
+
+def own_scores(result: Reader) -> dict[str, Score]:
+    """Of the user's own metrics."""
+    stored = json.loads(result._texts["own_metrics"])
+    return {name: Score(name, each["unit"], better=each["better"], tails=True) for name, each in stored.items()}
 
 
 def stored_batches(result: Reader, arm: str, first_step: int) -> Iterator[Batch]:

@@ -118,7 +118,8 @@ def _tails(run: Summary) -> list[str]:
     for metric, name, row in _rows(run):
         arm = run["arms"][name]
         error = f"{arm['feedback']}_{'rmse' if 'feedback_rmse' in arm['metrics'] else 'error'}"
-        if "p95" in row and metric in ("cost", "peak_reduction_kw", "unserved_kwh", error, run["lead_metric"]):
+        headline = ("cost", "peak_reduction_kw", "unserved_kwh", error, run["lead_metric"], *run["own_metrics"])
+        if "p95" in row and metric in headline:
             needed = figure(row["trials_for_mean"], ",.0f")
             needed += f" (change: {figure(row['trials_for_change'], ',.0f')})" if "change" in row else ""
             tails = (with_interval(row, tail, "#.3g", score_of(metric).scale) for tail in _TAILS)

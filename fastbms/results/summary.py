@@ -13,7 +13,7 @@ from fastbms.metrics.bounds import BOUND_OF
 from fastbms.protocols import OWN_PLANT
 from fastbms.results import statistics
 from fastbms.results.cautions import cautions
-from fastbms.results.reader import Reader, stored_texts
+from fastbms.results.reader import Reader, own_scores, stored_texts
 
 Summary = dict[str, Any]
 
@@ -98,8 +98,10 @@ def summarise(result: Reader, precision: float = 0.01, brief: bool = False) -> S
         kept = [
             metric
             for metric in result.metrics(name)
-            if not (brief and metric.endswith(("_error", "_rmse"))) or metric.startswith("feedback_")
             if metric not in BOUND_OF.values()
+            if not (brief and metric.endswith(("_error", "_rmse")))
+            or metric.startswith("feedback_")
+            or metric in own_scores(result)
         ]
         arms[name] |= {"counts": counts, "metrics": dict.fromkeys(kept)}
     for metric in dict.fromkeys(metric for arm in arms.values() for metric in arm["metrics"]):
@@ -114,6 +116,7 @@ def summarise(result: Reader, precision: float = 0.01, brief: bool = False) -> S
         "baseline": result.arms[0],
         "precision": precision,
         "lead_metric": lead_metric(result.scenario.settings),
+        "own_metrics": list(own_scores(result)),
         "has_choice": result.scenario.settings.has_choice,
         "versions": json.loads(stored_texts(result)["versions"]),
         **_best_possible(result),

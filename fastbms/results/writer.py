@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from fastbms.compiled.sources import kernel_digest
+from fastbms.metrics.base import Score
 from fastbms.records import (
     FIXED_POINT,
     OUTCOME,
@@ -46,11 +47,13 @@ def _library_versions() -> dict[str, str]:
     return {name: importlib.metadata.version(name) for name in names}
 
 
-def run_texts(scenario: Scenario, plugin_digests: Mapping[str, str]) -> dict[str, str]:
+def run_texts(scenario: Scenario, plugin_digests: Mapping[str, str], own_scores: Iterable[Score]) -> dict[str, str]:
     """The root attributes that say what was run."""
     versions = {"fastbms": __version__, "kernels": kernel_digest(), "python": platform.python_version()}
     versions |= _library_versions()
     texts = {"versions": json.dumps(versions), "plugins": json.dumps(dict(plugin_digests))}
+    if own := {score.name: {"unit": score.unit, "better": score.better} for score in own_scores}:
+        texts["own_metrics"] = json.dumps(own)
     return with_processors(scenario.texts() | texts, [this_processor()])
 
 

@@ -66,5 +66,6 @@ def read_stored(path: Path) -> tuple[Scenario, dict[str, str]]:
     with opened(path) as file:
         _check_format(path, file)
         texts = {name: str(file.attrs[name]) for name in _TEXTS} | {"derived": str(file.attrs.get("derived", "[]"))}
+        texts["own_metrics"] = str(file.attrs.get("own_metrics", "{}"))
         tables = {f"inputs/{name}": item[()] for name, item in datasets_in(file["inputs"]).items()}
         return Scenario.restore(texts, tables), texts

@@ -11,6 +11,7 @@ from fastbms.engine.trials import whole_trials
 from fastbms.errors import InputError
 from fastbms.metrics import lead_metric, score_of
 from fastbms.plugins.names import check_names
+from fastbms.plugins.versions import Identity, plugin_digests
 from fastbms.protocols import OWN_PLANT, Plugins
 from fastbms.records import Arrays
 from fastbms.results.layouts import aligned, csv_text
@@ -39,24 +40,28 @@ def choose_trial(result: Result, trial: str, arm: str | None) -> int:
     return int(trial)
 
 
-def recompute(result: Result, trial: int, say: Callable[[str], None]) -> dict[str, Arrays]:
-    """Per arm. A file names users' own code but never holds it, so what needs such code is left out."""
-    settings, own = result.scenario.settings, json.loads(stored_texts(result)["plugins"])
-    arms = {
-        name: arm.model_dump() for name, arm in settings.arms.items() if not {arm.controller, arm.feedback} & own.keys()
-    }
-    if not arms or OWN_PLANT in own:
-        raise InputError(
-            f"{result.path}: every arm needs your own code ({', '.join(own)}); run it from Python with more traces"
-        )
-    if own:
-        say(f"note: left out what needs your own code: {', '.join(own)}")
-    scenario = load_scenario(
-        result.scenario, {"arms": arms, "estimators": [name for name in settings.estimators if name not in own]}
-    )
-    check_names(scenario, Plugins())
+def recompute(result: Result, trial: int, say: Callable[[str], None], plugins: Plugins) -> dict[str, Arrays]:
+    """Per arm. A file names users' own code but never holds it, so what needs code that is not given is left out."""
+    settings, stored = result.scenario.settings, json.loads(stored_texts(result)["plugins"])
+    given = plugin_digests(result.scenario, plugins)
+    if strangers := [name for name in given if name not in stored]:
+        raise InputError(f"{result.path} was run without your own {strangers[0]}; leave that out")
+    missing = [name for name in stored if name not in given]
+    arms = {name: arm for name, arm in settings.arms.items() if not {arm.controller, arm.feedback} & set(missing)}
+    if not arms or OWN_PLANT in missing:
+        raise InputError(f"{result.path}: every arm needs your own code ({', '.join(missing)}); give it with --plugin")
+    if missing:
+        say(f"note: left out what needs your own code: {', '.join(missing)}. Give it with --plugin")
+    for name in (name for name in given if Identity.parse(given[name]).contradicts(Identity.parse(stored[name]))):
+        say(f"warning: {name} is not the code that this file was run with, so the trial may differ")
+    watchers = [name for name in settings.estimators if name not in missing]
+    tables = {name: arm.model_dump() for name, arm in arms.items()}
+    scenario = load_scenario(result.scenario, {"arms": tables, "estimators": watchers})
+    check_names(scenario, plugins, spare_options=bool(missing))
     with compiling(say):
-        return {name: whole_trials(PreparedArm(scenario, name), trial, trial + 1, trace_all=True) for name in arms}
+        return {
+            name: whole_trials(PreparedArm(scenario, name, plugins), trial, trial + 1, trace_all=True) for name in arms
+        }
 
 
 def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:

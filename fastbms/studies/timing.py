@@ -53,10 +53,19 @@ def _lone_solves(prepared: PreparedArm, trials: int, steps: int) -> list[float]:
 
 
 def time_arm(
-    scenario: Scenario, arm: str, announce: Callable[[str], None], trials: int | None = None
+    scenario: Scenario,
+    arm: str,
+    announce: Callable[[str], None],
+    trials: int | None = None,
+    plugins: Plugins | None = None,
 ) -> dict[str, Any]:
+    prepared = PreparedArm(scenario, arm, plugins)
+    return prepared.apart(_timing, announce, trials) if prepared.runs_apart else _timing(prepared, announce, trials)
+
+
+def _timing(prepared: PreparedArm, announce: Callable[[str], None], trials: int | None) -> dict[str, Any]:
     """Whole blocks for about a second, with long trials cut short; or else `trials` whole trials."""
-    prepared, width, steps = PreparedArm(scenario, arm), block_width(scenario, arm), scenario.settings.steps
+    width, steps = block_width(prepared.scenario, prepared.name), prepared.scenario.settings.steps
     warm_up(prepared, announce)
     began = time.perf_counter()
     run_trials(prepared, 0, min(8, width), lambda batch: None, steps=_PILOT_STEPS)
@@ -85,9 +94,11 @@ def time_arm(
     return timing
 
 
-def time_scenario(scenario: Scenario, announce: Callable[[str], None], trials: int | None = None) -> dict[str, Any]:
-    check_names(scenario, Plugins())
-    return {arm: time_arm(scenario, arm, announce, trials) for arm in scenario.settings.arms}
+def time_scenario(
+    scenario: Scenario, plugins: Plugins, announce: Callable[[str], None], trials: int | None = None
+) -> dict[str, Any]:
+    check_names(scenario, plugins)
+    return {arm: time_arm(scenario, arm, announce, trials, plugins) for arm in scenario.settings.arms}
 
 
 def kernel_table(title: str, timing: dict[str, Any]) -> str:

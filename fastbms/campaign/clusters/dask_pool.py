@@ -16,9 +16,9 @@ from distributed.protocol import dumps, loads
 
 from fastbms.campaign.clusters.pools import TASK_SECONDS, Listener, Task
 from fastbms.campaign.clusters.roster import Roster, Supplier, lost_scheduler
-from fastbms.campaign.clusters.shipping import pack_job
 from fastbms.campaign.clusters.worker import Order, Unheard, run_task
 from fastbms.campaign.task import Report, build_name
+from fastbms.plugins.shipping import pack_job
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import Scenario
 

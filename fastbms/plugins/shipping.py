@@ -10,7 +10,7 @@ from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import Scenario
 
 
-def _is_installed(module: types.ModuleType | None) -> bool:
+def is_installed(module: types.ModuleType | None) -> bool:
     """Whether it belongs to Python, to fastbms or to an installed package, and so is the same on every worker."""
     if module is None or module.__name__ == "__main__":
         return False
@@ -26,13 +26,20 @@ def pack_job(scenario: Scenario, plugins: Plugins) -> bytes:
     import cloudpickle
 
     with contextlib.ExitStack() as stack:
-        for factory in (*plugins.controllers.values(), *plugins.estimators.values(), plugins.plant):
+        for factory in (
+            *plugins.controllers.values(),
+            *plugins.estimators.values(),
+            *plugins.metrics.values(),
+            plugins.plant,
+        ):
             module = sys.modules.get(getattr(getattr(factory, "func", factory), "__module__", ""))
-            own = module and getattr(module, "__file__", None) and not _is_installed(module)
+            own = module and getattr(module, "__file__", None) and not is_installed(module)
             if module and own and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
             return cloudpickle.dumps((scenario, plugins))
         except Exception as error:
-            raise InputError(f"your own code cannot be sent to workers ({error}); use workers=1") from error
+            raise InputError(
+                f"your own code cannot be sent to workers ({error}); use workers=1, and no C beside it"
+            ) from error
