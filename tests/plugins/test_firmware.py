@@ -31,7 +31,7 @@ void bms_start(void *state, int cells, const double *soc) {
 void bms_update(void *state, double step_s, double current_a, const double *voltage_v, const double *temperature_c,
                 double *soc, double *soc_std) {
     State *s = state; s->steps++;
-    for (int i = 0; i < s->cells; i++) soc[i] = s->soc[i] += current_a * step_s / 310000;
+    for (int i = 0; i < s->cells; i++) soc[i] = s->soc[i] += current_a * step_s / 360000;
     %(then)s
 }
 """
@@ -128,7 +128,7 @@ def test_globals_that_carry_nothing_over_are_allowed(tmp_path):
 
 
 def test_a_late_crash_keeps_the_finished_trials(tmp_path):
-    file = written(tmp_path, "if (++calls > 60000) exit(3);", "static long calls;")  # only a wide block gets there
+    file = written(tmp_path, "if (++calls > 10000) exit(3);", "static long calls;")  # only a wide block gets there
     with pytest.raises(fastbms.RunError, match=r"'mine'.*exited with code 3 in bms_update.*finished trials are kept"):
         run(file, tmp_path / "x.h5", trials=400, arms={"first": {}, "a": {"feedback": "mine"}})
     assert scan(journal_path(tmp_path / "x.h5")).batches.trials().total() >= 100
