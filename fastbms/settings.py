@@ -151,6 +151,7 @@ class CellGroup(Table):
     temperature_min_c: Celsius | None = None
     temperature_max_c: Celsius | None = None
     charge_min_c: Celsius | None = None
+    temperature_offset_spread_k: float = Field(default=0.5, ge=0, le=20)
     initial: GroupInitial = GroupInitial()
     noise: GroupNoise = GroupNoise()
 

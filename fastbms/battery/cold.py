@@ -59,6 +59,12 @@ def cold_law(pack: Pack) -> ColdLaw:
     return ColdLaw(activation, pack.values("reference_c") + ZERO_C_IN_K, pack.values("cold_capacity"))
 
 
+def factor_variance(pack: Pack) -> Floats:
+    """Of f over its value, from the offset of a temperature sensor. The slope is taken 25 K below the reference."""
+    law = cold_law(pack)
+    return (law.activation_k * pack.values("temperature_offset_spread_k") / (law.reference_k - 25) ** 2) ** 2
+
+
 @inline
 def place_of(soc: Vector, stretch: Vector) -> Vector:
     """Where the curve is read. With no stretch that is the SOC, to the bit."""

@@ -233,10 +233,10 @@ class Policy:
         known = self.temperatures
         if known and readings.temperature is not None:
             known.read(readings.temperature)
+        if known and known.limits:
+            known.limits.observe(current, self._circuit.mean_over_step(current))
         if self._has_circuit:
             self._circuit.advance(current, self._overpotential)
-        if known and known.limits:
-            known.limits.observe(current, self._overpotential)
         call_screen(self._prepared.believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
         current = self._prepared.assumed_pack.stored_current(current)
         if self._voltage_faults:

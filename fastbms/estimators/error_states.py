@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from fastbms.arrays import Floats
-from fastbms.battery.cold import Cold, mild, place_of
+from fastbms.battery.cold import Cold, factor_variance, mild, place_of
 from fastbms.battery.curve_set import CurveSet
 from fastbms.battery.pack import Cells, Pack, per_cell
 from fastbms.battery.sensor_errors import bias_variance
@@ -66,6 +66,8 @@ class Unknowns(NamedTuple):
     resistance: Floats
     rc_resistance: Floats
     rc_hours: Floats
+    factor_variance: Floats  # relative, of the cold's factor as it is read
+    cold_capacity: Floats
 
 
 class _Work(NamedTuple):
@@ -178,7 +180,8 @@ def _update(
                 sigma = math.sqrt(load(state, (own, lane)))
             repeats = clip(sigma / (abs(gain * amperes) + math.sqrt(process)), 1.0, _MOST_REPEATS)
             noise = fma(repeats, missed, fma(by_load * overpotential, overpotential, cells.voltage_variance[cell]))
-            noise = fma(larger(misfit, 0.0), _MISFIT_HOURS / hours, noise)
+            misread = where(factor > 1.0, unknowns.factor_variance[cell], 0.0)
+            noise = fma(fma(misread * overpotential, overpotential, larger(misfit, 0.0)), _MISFIT_HOURS / hours, noise)
             if learning is not None:  # one wild reading must not be learnt as the cell
                 miss = reading - ocv - root * load(state, (ERROR, lane)) - root * load(state, (OFFSET, lane))
                 noise += where(
@@ -198,7 +201,7 @@ def _update(
             excess = fma(innovation, innovation, -_MISFIT_RATIO * expected - 15.0 * doubt)
             store(history, (_MISFIT, lane), fma(averaged, excess - misfit, misfit))
             explained = fma(rise, rise, missed + unlearnt)
-            explained += unknowns.resistance_variance[cell] * overpotential * overpotential
+            explained += (unknowns.resistance_variance[cell] + misread) * overpotential * overpotential
             gap = reading - ocv
             lost = where(gap * gap > _LOST_SIGMAS**2 * explained, searching, 0.0)
             if anywhere(lost > 0.0):
@@ -215,6 +218,9 @@ def _update(
                 constrain(state, lane)
                 report_cell(learning, cell, state, lane)
                 soc, soc_variance = soc_of(learning, cell, state, lane)
+            if unknowns.cold_capacity[cell]:  # no reading tells a misread stretch from another SOC
+                moved = unknowns.cold_capacity[cell] * factor * (1.0 - soc) / (1.0 + read(cold.stretch[cell], lane))
+                soc_variance = fma(misread * moved, moved, soc_variance)
             write(mean[cell], lane, soc)
             write(variance[cell], lane, larger(soc_variance, 0.0))
 
@@ -234,6 +240,8 @@ class ErrorStates(BatchEstimator):
             resistance=pack.values("resistance_ohm"),
             rc_resistance=pack.values("rc_resistance_ohm"),
             rc_hours=pack.values("rc_time_constant_s") / 3600,
+            factor_variance=factor_variance(pack),
+            cold_capacity=pack.values("cold_capacity"),
         )
         variances = [pack.initial_variance, unknowns.error_variance, unknowns.offset_variance, unknowns.bias_variance]
         variances += [pack.values("capacity_spread") ** 2] if learning is None else [*learning.prior.T[GAIN:]]

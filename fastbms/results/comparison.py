@@ -21,11 +21,16 @@ HEADLINE_METRICS = (
     "reserve_shortfall",
     "unserved_kwh",
     "limit_breach",
+    "capacity_loss",
+    "max_temperature_c",
     "feedback_rmse",
     "feedback_error",
     "feedback_coverage",
 )
-_MEAN_ONLY = ("limit_breach",)  # it shows whether an arm bought its other figures by leaving its limits
+_MEAN_ONLY = (
+    "limit_breach",
+    "max_temperature_c",
+)  # they show whether an arm bought its other figures by leaving its limits
 ROUTINE_COUNTS = (
     *("qp_solves", "qp_presolved", "qp_proxsuite", "qp_other", "qp_retried", "qp_failed", "qp_audited"),
     "qp_audit_largest_difference_a",

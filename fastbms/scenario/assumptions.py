@@ -11,7 +11,7 @@ from fastbms.scenario.validation import validate
 from fastbms.settings import Arm, CellGroup, Settings
 
 _POLICY_KEYS = ("horizon", "solver", "cost", "noise", "initial", "ukf", "mhe")
-_PLANT_KEYS = ("count", "series", "ageing", "ageing_spread", "ageing_coefficients", "temperature_offset_spread_k")
+_PLANT_KEYS = ("count", "series", "ageing", "ageing_spread", "ageing_coefficients")
 _EFFECT_OF_KEY = {key: effect for effect, keys in EFFECTS.items() for key in keys}
 
 

@@ -4,15 +4,11 @@ import numpy as np
 
 from fastbms.battery.pack import Pack
 from fastbms.parts import Block, Duty, Part
-from fastbms.settings import NonNegative, Table
 
 
 class Thermometer(Part):
     name = "sensors"
     stream = 4
-
-    class Keys(Table):
-        temperature_offset_spread_k: NonNegative = 0.5
 
     @classmethod
     def wanted(cls, pack: Pack, duty: Duty) -> bool:

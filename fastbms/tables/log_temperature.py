@@ -24,7 +24,7 @@ def candidates(table: Table, columns: LogColumns, options: LogOptions) -> list[C
 def cell_temperature(table: Table, read: dict[Column, Floats], options: LogOptions) -> tuple[Floats | None, str]:
     """In Celsius, with NaN for a missing reading; and where it came from. An idle channel reads 0 all along."""
     filled = {column: values for column, values in read.items() if np.isfinite(values).any()}
-    live = {column: values for column, values in filled.items() if np.nanmax(np.abs(values))} or filled
+    live = {column: values for column, values in filled.items() if np.any(values[np.isfinite(values)])} or filled
     if not live:
         if options.temperature_column is not None and read:
             raise table.error(f"{next(iter(read))} holds no temperatures")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.settings import COLDEST_C, HOTTEST_C, ZERO_C_IN_K
 from fastbms.tables.stamps import distinct
 from fastbms.tables.table import Column, Table
@@ -31,18 +31,21 @@ def temperature_columns(columns: Sequence[Column]) -> list[Column]:
         for each in columns
         if (each.matches(_NAMED) or each.matches(_WITH_UNIT) or re.search(r"[°º] ?[CF]\b", each.name))
         and not each.matches(f"{_NOT_MEASURED}|{_NOT_THE_CELL}")
-        and 2 * sum(bool(_MARKED.fullmatch(text)) or each.holds_numbers for text in each.sample) > len(each.sample)
+        and any(map(_MARKED.fullmatch, each.sample)) | each.holds_numbers
+        and not each.holds_dates
     ]
     return sorted(found, key=lambda each: (each.matches(SURROUNDINGS), not each.matches(_OF_THE_CELL)))
 
 
 def degrees(table: Table, column: Column) -> Floats:
-    """In the file's unit, which an entry may carry. NaN where there is no number."""
-    if not any(text[-1].isalpha() or text[-1] == "°" for text in column.sample):
-        return table.readings(column, comma_is_decimal=True)[0]
-    different, of_row = distinct(column.texts)
-    bare = [parts[1] if (parts := _MARKED.fullmatch(text)) else text for text in different]
-    return table.readings(Column(column.number, column.name, bare), comma_is_decimal=True)[0][of_row]
+    """In the file's unit, which an entry may carry. NaN where there is nothing, and infinite where it is no number."""
+    of_row: Integers | slice = slice(None)
+    if any(text[-1].isalpha() or text[-1] == "°" for text in column.sample):
+        different, of_row = distinct(column.texts)
+        bare = [parts[1] if (parts := _MARKED.fullmatch(text)) else text for text in different]
+        column = Column(column.number, column.name, bare)
+    values, bad = table.readings(column, comma_is_decimal=True)
+    return np.where(bad, np.inf, values)[of_row]
 
 
 def _stated_unit(column: Column) -> str | None:
@@ -56,6 +59,11 @@ def _stated_unit(column: Column) -> str | None:
 
 def in_celsius(table: Table, column: Column, values: Floats, given: str | None, option: str, way_out: str) -> Floats:
     """A few readings that no sensor could give become NaN. `option` sets the unit, and `way_out` ends an error."""
+    if (texts := np.isinf(values)).sum() > _MOST_GLITCHES * np.count_nonzero(~np.isnan(values)):
+        raise table.error(f"{texts.sum():,} entries of {column} are not plain numbers. Correct them{way_out}")
+    if texts.any():
+        table.note(f"warning: {texts.sum():,} entries of {column} are not numbers, and were left out")
+    values = np.where(texts, np.nan, values)
     unit, typical = given or _stated_unit(column), float(np.nanmedian(values))
     if unit is None and typical > _WARMEST_UNLABELLED:
         raise table.error(
