@@ -57,7 +57,8 @@ def out_of_range(result: Reader, arms: Arms) -> Iterator[str]:
 
 def _worn_out(result: Reader, arms: Arms) -> Iterator[str]:
     earlier = max(getattr(group, "lithium_loss", 0) for group in result.scenario.settings.cells)
-    if names := [name for name, arm in arms.items() if earlier + _mean(arm, "capacity_loss", -1) > _WORN_OUT]:
+    aged = [name for name, arm in arms.items() if "capacity_loss" in arm["metrics"]]
+    if names := [name for name in aged if earlier + result.band(name, "capacity_loss")[0][-1] > _WORN_OUT]:
         yield (
             f"the cells of {', '.join(names)} end over {_WORN_OUT:.0%} down. Real cells often fade much faster past "
             f"that point, which the laws leave out; and no cell here loses more than {MOST_LOSS:.0%}"
