@@ -7,7 +7,19 @@ import click
 from fastbms.cli.base import command, options, plugin_option, plugins_from, say
 from fastbms.errors import InputError
 
-_FIGURES = ("histograms", "bands", "errors", "occupancy", "load", "tradeoff", "sweep", "heatmap", "modules", "probing")
+_FIGURES = (
+    "histograms",
+    "bands",
+    "errors",
+    "occupancy",
+    "load",
+    "tradeoff",
+    "sweep",
+    "heatmap",
+    "modules",
+    "probing",
+    "ageing",
+)
 _files = click.argument("files", nargs=-1, required=True, type=Path)
 _metrics = click.option("--metric", "metrics", multiple=True, help="Show this metric; repeat it for more.")
 _figure_options = options(
