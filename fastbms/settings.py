@@ -546,6 +546,11 @@ class Settings(Table):
         return alike and not getattr(self.reference, "billing_hours", None)
 
     @property
+    def shares_reference(self) -> bool:
+        """Whether that course is the same in every trial."""
+        return self.has_reference and not self.draw_hours
+
+    @property
     def billing_steps(self) -> int:
         """Of a billing period. By default that is all the scored steps."""
         hours = getattr(self.reference, "billing_hours", None)

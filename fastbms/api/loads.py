@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 class Survey(NamedTuple):
     load: "Load"
-    unit: str  # of its means: kW, A or Hz
+    unit: str  # of its means: kW, A, Hz, or that of a price or a deviation
     facts: dict[str, Any]
     notes: list[str]
 
@@ -26,7 +26,8 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
     """The whole file. What would refuse a window of it, such as a long gap or a bad row, is only noted."""
     from pydantic import ValidationError
 
-    from fastbms.settings import CurrentCommand, PowerCommand, Profile
+    from fastbms.settings import Arbitrage, CurrentCommand, Frequency, PowerCommand, Profile
+    from fastbms.tables.levels import SIGNAL, read_levels
     from fastbms.tables.load import read_whole
     from fastbms.tables.table import option_names, with_option_names
     from fastbms.tables.window import extent, gaps_of, named_gaps, outlier_note
@@ -34,7 +35,9 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
     given = {"kind": "profile", "file": os.fspath(file)} | {
         key: value for key, value in options.items() if value is not None
     }
-    model: Any = {"power": PowerCommand, "current": CurrentCommand}.get(given["kind"], Profile)
+    kinds = {"power": PowerCommand, "current": CurrentCommand, "frequency": Frequency, "arbitrage": Arbitrage}
+    model: Any = kinds.get(given["kind"], Profile)
+    given |= {"reserve_kw": 1.0} if model is Frequency else {}
     try:
         reading = model.model_validate(given)
     except ValidationError as error:
@@ -42,7 +45,12 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
         raise InputError(f"{spell(str(first['loc'][0]))}: {first['msg'].removeprefix('Value error, ')}") from None
     names = [name for name in model.model_fields if name not in ("start", "max_gap_hours")]
     with option_names(names, spell):
-        load = read_whole(Path(file), reading, or_frequency=True)
+        if model in (Frequency, Arbitrage):
+            load, what = read_levels(Path(file), reading, None)
+            unit = "per MWh" if model is Arbitrage else "of the reserve" if what == SIGNAL else "Hz off nominal"
+        else:
+            load = read_whole(Path(file), reading, or_frequency=True)
+            unit = "Hz" if load.is_frequency else "A" if given["kind"] == "current" else "kW"
         # Rows that share a time show that the file is not yet read as meant.
         if repeats := [fault for fault in load.faults if "{timezone}" in fault.message]:
             raise load.table.error(repeats[0].message, repeats[0].row)
@@ -52,8 +60,7 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
     notes += [f"warning: and {len(load.faults) - 5:,} more bad rows"] * (len(load.faults) > 5)
     notes += [f"gaps: {named_gaps(load, gaps)}"] * bool(gaps.size)
     known = np.isfinite(means)
-    unit = "Hz" if load.is_frequency else "A" if given["kind"] == "current" else "kW"
-    hours, key = np.diff(edges)[known] / 3600, unit.lower()
+    hours, key = np.diff(edges)[known] / 3600, unit.lower().replace(" ", "_")
     facts = {
         "rows": len(table.lines),
         "start": load.clock.spell(first_s),
@@ -67,7 +74,7 @@ def survey(file: str | os.PathLike[str], options: Mapping[str, Any], spell: Call
         "gaps": len(gaps),
         "bad_rows": len(load.faults),
     }
-    if load.is_frequency:
+    if unit not in ("kW", "A"):
         del facts["energy_kwh"]
     return Survey(
         load, unit, facts, [with_option_names(note, names, spell).replace("{start}", "start") for note in notes]

@@ -55,6 +55,8 @@ def _own_study(
     from fastbms.scenario.first_study import first_study
 
     kind = options.pop("kind", "peak-shaving")
+    if built := {"frequency": "frequency-reserve", "arbitrage": "day-ahead"}.get(kind):
+        raise InputError(f"for {spell('kind')} {kind}, copy the built-in scenario {built} and name your file in it")
     if load is None and (options or kind != "peak-shaving"):
         raise InputError(f"{spell(next(iter(options), 'kind'))} says how to read a load; give {spell('load')} too")
     if kind == "current" and energy_kwh is not None:

@@ -86,13 +86,21 @@ def _choices(given: tuple[str, ...]) -> list[str] | None:
 
 
 _LOAD_OPTIONS = [
-    click.option("--kind", type=click.Choice(["power", "current"]), help="Read it as this command, and not as a load."),
+    click.option(
+        "--kind",
+        type=click.Choice(["power", "current", "frequency", "arbitrage"]),
+        help="Read it for this kind of reference, and not as a load.",
+    ),
     click.option(
         "--column", multiple=True, help="Its header, a part of it, or its number from 1. Repeat it for a sum."
     ),
     click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Use only these rows. Repeat it for a sum."),
     click.option("--subtract", multiple=True, help="A column, or the rows of COLUMN=VALUE, to take off."),
-    click.option("--unit", help="W, kW, MW, Wh, kWh or MWh; for a current, mA, A or kA."),
+    click.option(
+        "--unit",
+        help="W, kW, MW, Wh, kWh or MWh; for a current, mA, A or kA; "
+        "for a frequency, Hz, mHz or signal; for prices, MWh, kWh or ct/kWh.",
+    ),
     click.option("--readings", type=click.Choice(["intervals", "register", "changes"]), help="What a row holds."),
     click.option("--time-column", help="Its header, a part of it, or its number from 1."),
     click.option("--interval", help="The time between rows that have no times, such as '15 min'."),
@@ -129,7 +137,7 @@ def load(file: Path, as_json: bool, plot: Path | None, **reading: Any) -> None:
     else:
         rows, start, end, interval, mean, least, peak, peak_at, total, *_ = found.facts.values()
         every, unit = f"{interval / 60:.4g} min" if interval >= 60 else f"{interval:.4g} s", found.unit
-        summed = "" if unit == "Hz" else f", and add up to {total:,.6g} {unit}h"
+        summed = "" if unit not in ("kW", "A") else f", and add up to {total:,.6g} {unit}h"
         click.echo("\n  ".join([str(file), *found.notes]))
         click.echo(
             f"\n{rows:,} rows run from {start} to {end}, mostly {every} apart{summed}.\n"

@@ -124,6 +124,6 @@ def replay(file: Path, trial: str, arm: str | None, plugin_files: tuple[str, ...
     click.echo(comparison(result, index, arms))
     path = figure_path(out, f"{file.stem}-trial-{index}", suffix)
     save(lambda: trial_figure(result.scenario, index, arms), path)
-    with writing(path.with_suffix(".csv")) as table:
-        table.write_text(trace_csv(arms), encoding="utf-8")
+    with writing(path.with_suffix(".csv")) as table, table.open("w", encoding="utf-8") as text:
+        text.writelines(trace_csv(arms))
     click.echo(f"Wrote {path}\nWrote {table}")

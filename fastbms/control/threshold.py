@@ -3,7 +3,7 @@
 Only the highest power of a billing period is paid for, so nothing is gained below the highest so far. The threshold
 starts there. Every quarter of an hour it is raised to the lowest peak that the estimated energy can hold against the
 next day's expected load, if that is higher. A forecast is first moved by its present error, which fades with time.
-The pack charges only below what is already paid for, so that no forecast can make it set a new peak.
+So that a wrong forecast does not make it set a peak, the pack charges only up to that highest power or the mean load.
 """
 
 import math
@@ -42,6 +42,7 @@ class _Learnt(NamedTuple):
 
     paid: Floats  # the highest power of this period so far
     threshold: Floats
+    mean_load: Floats  # as expected
     load: Floats  # of the last step
     command: Floats
 
@@ -60,7 +61,7 @@ def _hold(
         energy = between(rule.energy, mean * (SOC.size - 1))
         paid = learnt.paid[lane] = larger(learnt.paid[lane], learnt.load[lane] + metered[lane])
         if ahead:
-            error, count = load - expected_at(sight, lane, step, step, load), 0
+            error, count, summed = load - expected_at(sight, lane, step, step, load), 0, 0.0
             for begins in range(step, step + ahead, rule.stride):
                 steps, total = min(rule.stride, step + ahead - begins), 0.0
                 for later in range(begins, begins + steps):
@@ -68,9 +69,11 @@ def _hold(
                 if math.isnan(total):  # nothing is known yet of that time of day
                     total = steps * (load - error)
                 loads[count], error, count = total / steps + error, error * rule.fading, count + 1
+                summed += total
+            learnt.mean_load[lane] = summed / ahead
             learnt.threshold[lane] = lowest_peak(store, loads[:count], rule.stride * rule.hours, energy, end, paid)
         threshold = larger(learnt.threshold[lane], paid)
-        room = smaller(threshold - load, larger(paid - load, 0.0))
+        room = smaller(threshold - load, larger(larger(paid, learnt.mean_load[lane]) - load, 0.0))
         learnt.command[lane] = smaller(room, rule.top_up * larger(store.high - energy, 0.0))
         learnt.load[lane] = load
 
@@ -99,7 +102,7 @@ class Threshold:
         )
         self._pack, self._outlook, self._ends = pack, outlook, 0
         self._ahead, self._first_energy = max(round(_AHEAD_HOURS / hours), 1), float(store.energy_at(start))
-        self._learnt, self._loads = _Learnt(*np.zeros((4, outlook.start.size))), np.zeros(self._ahead // stride + 1)
+        self._learnt, self._loads = _Learnt(*np.zeros((5, outlook.start.size))), np.zeros(self._ahead // stride + 1)
 
     def _begin_period(self, step: int) -> None:
         settings, outlook = self._pack.settings, self._outlook

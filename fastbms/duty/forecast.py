@@ -44,7 +44,7 @@ class Forecast:
         self.targets = aligned(pack.settings.horizon * pack.settings.has_choice, padded(start.size))
         self.command = np.zeros(start.size) if command is None else command
         self.step, self.scheduled, self._ended = 0, True, False
-        self._shares_reference = not pack.settings.draw_hours
+        self._shares_reference = pack.settings.shares_reference
 
     @property
     def on_reference(self) -> bool:

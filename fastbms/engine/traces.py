@@ -10,11 +10,7 @@ from fastbms.records import Arrays
 def _of_duty(block: Block) -> dict[str, Floats]:
     """Where the scenario's own series do not show what a trial was asked for, and what it did."""
     settings, duty = block.settings, block.duty
-    if (
-        settings.has_reference
-        and not settings.draw_hours
-        and all(a.forecast == "perfect" for a in settings.arms.values())
-    ):
+    if settings.shares_reference and all(arm.forecast == "perfect" for arm in settings.arms.values()):
         return {}
     found = {"power_kw": block.power} if duty.has_power else {}
     if duty.price is not None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fastbms.errors import InputError
-from fastbms.figures import ageing, distributions, over_time, probing, sweeps, tradeoff
+from fastbms.figures import ageing, distributions, duties, over_time, probing, sweeps, tradeoff
 from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
 from fastbms.metrics import lead_metric
@@ -33,7 +33,7 @@ _BY_ROW: dict[str, Callable[[Sequence[Row]], Figure]] = {
     "bands": over_time.bands,
     "errors": over_time.errors,
     "occupancy": distributions.occupancy,
-    "load": over_time.load,
+    "load": duties.load,
     "ageing": ageing.ageing,
 }
 _NEEDS = {

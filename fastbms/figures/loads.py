@@ -30,7 +30,7 @@ def load_figure(load: Load, unit: str) -> Figure:
         for gap in own[np.argsort(own[:, 0] - own[:, 1])[:_MOST_SHADED]]:
             panel.axvspan(*((gap - low) * scale), color="#D55E00", alpha=0.25, linewidth=0.5)
         panel.axhline(0, color="grey", linewidth=0.6)
-        quantity = "current (A)" if unit == "A" else "power (kW)"
+        quantity = {"A": "current (A)", "kW": "power (kW)", "per MWh": "price (per MWh)"}.get(unit, unit)
         panel.set(xlabel=f"{label} from {load.clock.spell(low)}", ylabel=quantity, xlim=(0, (high - low) * scale))
         panel.set_title("the day of the peak")
     axes[0, 0].set_title(wrapped(load.table.path.name + "; gaps are shaded" * bool(gaps.size), 100))

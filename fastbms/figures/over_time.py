@@ -13,7 +13,6 @@ from fastbms.arrays import Floats
 from fastbms.figures.rows import Looks, Row, row_height
 from fastbms.figures.style import legend, panels, wrapped
 from fastbms.scenario.scenario import Scenario
-from fastbms.scenario.synthetic import DUTIES
 
 _MOST_POINTS = 2000
 _MOST_ESTIMATORS = 4
@@ -63,7 +62,7 @@ def draw_band(panel: Axes, time: Floats, mean: Floats, deviation: Floats, look: 
     draw_line(panel, time, mean, **look)
 
 
-def _share_scale(rows: Sequence[Row], axes: Any) -> None:
+def share_scale(rows: Sequence[Row], axes: Any) -> None:
     """Among the rows of one run."""
     for index in range(1, len(rows)):
         if rows[index].result is rows[index - 1].result:
@@ -71,53 +70,26 @@ def _share_scale(rows: Sequence[Row], axes: Any) -> None:
                 panel.sharey(above)
 
 
-_REFERENCE: Any = {"color": "k", "linewidth": 4.5, "alpha": 0.25}  # wide and beneath, so that it hides no arm
-_TWO_SIGMA = {"\u00b12\u03c3 over trials": Patch(color="grey", alpha=0.3)}
+REFERENCE: Any = {"color": "k", "linewidth": 4.5, "alpha": 0.25}  # wide and beneath, so that it hides no arm
+TWO_SIGMA = {"\u00b12\u03c3 over trials": Patch(color="grey", alpha=0.3)}
 
 
 def bands(rows: Sequence[Row]) -> Figure:
     """The stored energy, against its reference."""
-    looks = Looks(rows)
+    looks, keys = Looks(rows), dict[str, Any]()
     figure, axes = panels(len(rows), 1, row_height(rows, 2.8, 2.0))
-    _share_scale(rows, axes)
+    share_scale(rows, axes)
     for row, (panel,) in zip(rows, axes, strict=True):
         scenario, (time, label) = row.result.scenario, time_axis(row.result.scenario)
         for arm in row.arms:
             draw_band(panel, time, *row.result.band(arm), looks.line(arm), len(row.arms))
-        draw_line(panel, time, scenario.reference[: time.size], zorder=1.5, **_REFERENCE)
+        if scenario.settings.draw_hours:  # the trials lie too far apart for two sigma to stay within the pack
+            panel.set_ylim(0, scenario.settings.full_energy)
+        elif scenario.settings.shares_reference:
+            draw_line(panel, time, scenario.reference[: time.size], zorder=1.5, **REFERENCE)
+            keys["reference"] = Line2D([], [], **REFERENCE)
         panel.set(title=wrapped(row.title, 100), xlabel=label, ylabel=wrapped(energy_label(scenario), 16))
-    legend(figure, looks.keys() | {"reference": Line2D([], [], **_REFERENCE)} | _TWO_SIGMA)
-    return figure
-
-
-def load(rows: Sequence[Row]) -> Figure:
-    """The load on the grid, with and without the pack; or with no load, the pack's power against its command."""
-    looks, keys = Looks(rows), dict[str, Any]()
-    figure, axes = panels(len(rows), 1, row_height(rows, 2.8, 2.4))
-    _share_scale(rows, axes)
-    for row, (panel,) in zip(rows, axes, strict=True):
-        scenario, (time, label) = row.result.scenario, time_axis(row.result.scenario)
-        site = np.zeros(time.size) if scenario.load_kw is None else scenario.load_kw
-        if scenario.load_kw is not None:
-            draw_line(panel, time, site, color="grey", linewidth=0.9)
-            keys["without the pack"] = Line2D([], [], color="grey")
-        if scenario.lowest_peak_kw is not None:
-            keys["best possible peak"] = panel.axhline(scenario.lowest_peak_kw, zorder=1.5, **_REFERENCE)
-        elif scenario.command is not None and scenario.settings.reference.kind == "power":
-            draw_line(panel, time, scenario.command, zorder=1.5, **_REFERENCE)
-            keys["command"] = Line2D([], [], **_REFERENCE)
-        for arm in row.arms:
-            mean, deviation = row.result.band(arm, "power")
-            draw_band(panel, time, site + mean, deviation, looks.line(arm), len(row.arms))
-        synthetic = (
-            ", synthetic"
-            if scenario.settings.reference.kind == "synthetic-profile"
-            or getattr(scenario.settings.reference, "file", "") in DUTIES
-            else ""
-        )
-        quantity = "power into the pack (kW)" if scenario.load_kw is None else "load on the grid (kW)"
-        panel.set(title=wrapped(row.title + synthetic, 100), xlabel=label, ylabel=wrapped(quantity, 26))
-    legend(figure, looks.keys() | keys | _TWO_SIGMA)
+    legend(figure, looks.keys() | keys | TWO_SIGMA)
     return figure
 
 

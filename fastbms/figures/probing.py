@@ -27,9 +27,10 @@ def steered_arms(result: Result) -> list[str]:
 
 
 def _passive_twin(result: Result, name: str) -> str:
-    """The `linear` arm with the same feedback, or else the first arm."""
+    """The `linear` arm with the same feedback and forecast, or else the first arm."""
     arms = result.scenario.settings.arms
-    same = (each for each, arm in arms.items() if (arm.controller, arm.feedback) == ("linear", arms[name].feedback))
+    twin = ("linear", arms[name].feedback, arms[name].forecast)
+    same = (each for each, arm in arms.items() if (arm.controller, arm.feedback, arm.forecast) == twin)
     return next(same, result.arms[0])
 
 
@@ -49,7 +50,7 @@ def modules(result: Result, arm: str) -> Figure:
         mean_soc, mean_variance = (
             np.add.reduceat(each, np.cumsum(series) - series, axis=1) / series for each in (soc, variance)
         )
-        miss = (soc @ energy - scenario.reference[:steps]) / settings.full_energy
+        miss = (soc @ energy - settings.shares_reference * scenario.reference[:steps]) / settings.full_energy
         return 100 * mean_soc, 100 * np.sqrt(mean_variance), 100 * miss
 
     figure, axes = panels(3, 1, 1.6, sharex=True, height_ratios=(3, 2, 2))
@@ -58,7 +59,6 @@ def modules(result: Result, arm: str) -> Figure:
     for string, shade in zip(drawn, colours(list(map(str, drawn))).values(), strict=True):
         draw_line(socs, time, soc[:, string], color=shade, linewidth=0.8)
         draw_line(sigmas, time, sigma[:, string], color=shade, linewidth=0.8)
-    total.axhline(0, color="k", linewidth=4.5, alpha=0.2)
     keys = {"in colour: one module or string each": Line2D([], [], color="#0072B2", linewidth=0.8)}
     if twin != arm:
         _, their_sigma, their_stored = traced(twin)
@@ -70,13 +70,12 @@ def modules(result: Result, arm: str) -> Figure:
     part += f", first {steps:,} of {settings.steps:,} steps" * (steps < settings.steps)
     socs.set(title=wrapped(f"{arm}, trial 0{part}: {title(result, [arm])}", 100), ylabel="true SOC (%)")
     sigmas.set(ylabel="claimed \u03c3\n(% SOC)", ylim=(0, None))
-    total.set(xlabel=label, ylabel="total less reference\n(% of full)")
-    reach = max(np.ptp(soc) / 4, *np.abs(total.get_ylim()))  # on the scale of the trips above
-    total.set_ylim(-reach, reach)
-    keys |= {
-        "whole pack": Line2D([], [], color="k", linewidth=1),
-        "reference": Line2D([], [], color="k", linewidth=4.5, alpha=0.2),
-    }
+    total.set(xlabel=label, ylabel="total" + " less reference" * settings.shares_reference + "\n(% of full)")
+    keys["whole pack"] = Line2D([], [], color="k", linewidth=1)
+    if settings.shares_reference:
+        keys["reference"] = total.axhline(0, color="k", linewidth=4.5, alpha=0.2, zorder=1.5)
+        reach = max(np.ptp(soc) / 4, *np.abs(total.get_ylim()))  # on the scale of the trips above
+        total.set_ylim(-reach, reach)
     legend(figure, keys)
     return figure
 

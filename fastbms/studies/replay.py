@@ -1,15 +1,17 @@
 """Recomputes one trial from a result file alone."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from fastbms.compiled.jit import compiling
+from fastbms.duty.draws import drawn_starts
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import whole_trials
 from fastbms.errors import InputError
 from fastbms.metrics import lead_metric, score_of
+from fastbms.noise import Noise
 from fastbms.plugins.names import check_names
 from fastbms.plugins.versions import Identity, plugin_digests
 from fastbms.protocols import OWN_PLANT, Plugins
@@ -19,6 +21,8 @@ from fastbms.results.reader import stored_texts
 from fastbms.results.result import Result
 from fastbms.scenario.loading import load_scenario
 from fastbms.version import __version__
+
+_ROWS = 10_000  # of CSV at a time
 
 
 def _worst_trial(result: Result, arms: Sequence[str]) -> int:
@@ -64,6 +68,15 @@ def recompute(result: Result, trial: int, say: Callable[[str], None], plugins: P
         }
 
 
+def _place(result: Result, trial: int) -> str:
+    """Where a drawn trial lies in its file."""
+    settings, clear = result.scenario.settings, result.scenario.clear
+    if clear is None:
+        return ""
+    hours = settings.step_hours * drawn_starts(settings, clear, Noise(settings.seed, trial, 1, 1))[0]
+    return f", which starts {hours:,.10g} h into the duty"
+
+
 def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:
     rows, same = [("arm", "metric", "replayed", "stored")], True
     for arm, arrays in arms.items():
@@ -76,17 +89,17 @@ def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:
         f"Differs from the stored trial. Closed loops amplify rounding, which depends on the processor and the "
         f"libraries; the file is from fastbms {written_by} and this is {__version__}."
     )  # fmt: skip
-    return "\n".join([f"{result.path}, trial {trial}", "", *aligned(rows), "", verdict])
+    return "\n".join([f"{result.path}, trial {trial}{_place(result, trial)}", "", *aligned(rows), "", verdict])
 
 
-def trace_csv(arms: dict[str, Arrays]) -> str:
-    """One row per arm, step and cell."""
+def trace_csv(arms: dict[str, Arrays]) -> Iterator[str]:
+    """One row per arm, step and cell, in pieces. A value of the whole pack repeats for each cell."""
     names = list(dict.fromkeys(name for arrays in arms.values() for name in arrays if name.startswith("trace/")))
-    rows: list[list[object]] = [
-        ["arm", "step", "cell", *(name.removeprefix("trace/").replace("/", "_") for name in names)]
-    ]
+    yield csv_text([["arm", "step", "cell", *(name.removeprefix("trace/").replace("/", "_") for name in names)]])
     for arm, arrays in arms.items():
-        shape = arrays["trace/soc"].shape
-        table = np.stack([arrays.get(name, np.full(shape, np.nan))[0] for name in names], axis=-1)
-        rows += [[arm, step, cell, *table[step, cell].tolist()] for step, cell in np.ndindex(*shape[1:])]
-    return csv_text(rows)
+        _, steps, cells = shape = arrays["trace/soc"].shape
+        columns, size = [np.broadcast_to(arrays.get(name, np.nan), shape)[0] for name in names], -(-_ROWS // cells)
+        for first in range(0, steps, size):
+            table = np.stack([column[first : first + size] for column in columns], axis=-1)
+            places = np.ndindex(*table.shape[:2])
+            yield csv_text([arm, first + step, cell, *table[step, cell].tolist()] for step, cell in places)

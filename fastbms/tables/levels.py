@@ -122,7 +122,7 @@ def _prices(table: Table, column: Column, values: Floats, options: Arbitrage) ->
     return values * _PER_MWH[unit], "prices in cents per kWh" if unit == "ct/kWh" else f"prices per {unit}"
 
 
-def _times(table: Table, when: When | None, options: Options, step_hours: float) -> WallTimes:
+def _times(table: Table, when: When | None, options: Options, step_hours: float | None) -> WallTimes:
     """Within one date, the order of its day and its month makes no difference."""
     a_row_per_step = step_hours if options.kind == "frequency" or step_hours == 1 else None
     try:
@@ -147,7 +147,7 @@ def _rows(table: Table, taken: list[Column], rows: Integers, times: WallTimes, o
 
 
 @no_collection()
-def read_levels(path: Path, options: Options, step_hours: float) -> tuple[Load, str]:
+def read_levels(path: Path, options: Options, step_hours: float | None) -> tuple[Load, str]:
     """The whole file, in Hz from the nominal frequency, as a signal, or per MWh; and what its column holds."""
     content, faults = read_rows(path, options.sheet, options.decimal), list[Fault]()
     table = day_table(content, path, options.decimal) or table_of(content, path, options.decimal)
