@@ -19,7 +19,7 @@ from fastbms.duty.outlook import Outlook, Sight, expected_at
 from fastbms.duty.trading import Market, compiled_grid_power, market_of, solve_trades
 
 _INTERVALS = SOC.size - 1
-_FADING_HOURS = 12.0
+_KEPT_FOR_AN_HOUR = math.exp(-1 / 12)  # of that rise
 
 
 class _Book(NamedTuple):
@@ -46,29 +46,35 @@ def _soc_at(energies: Floats, energy: float) -> float:
 
 
 @helper
-def _add_prices(sight: Sight, lane: int, now: int, first: int, last: int, stride: int, book: _Book, count: int) -> int:
-    """Of these steps, after the `count` intervals so far. An arm that knows none expects 0, and so does not trade."""
-    for begins in range(first, last, stride):
-        steps, total = min(stride, last - begins), 0.0
-        for step in range(begins, begins + steps):
-            total += expected_at(sight, lane, now - 1, step, 0.0)
-        book.prices[count], book.shares[count], count = total / steps, steps / stride, count + 1
-    return count
+def _mean_price(sight: Sight, lane: int, now: int, first: int, last: int) -> float:
+    """An arm that knows no price expects 0, and so does not trade."""
+    total = 0.0
+    for step in range(first, last):
+        total += expected_at(sight, lane, now - 1, step, 0.0)
+    return total / (last - first)
 
 
 @helper
 def _commit(market: Market, sight: Sight, lane: int, now: int, soc: float, book: _Book) -> None:
-    start, day, store = sight.series.start[lane], 0, market.store
+    start, day, store, stride = sight.series.start[lane], 0, market.store, market.stride
     while day < book.midnights.size - 2 and book.midnights[day + 1] <= start + now:
         day += 1
     began, ends = max(book.midnights[day], 0) - start, min(book.midnights[day + 1] - start, book.steps)
-    today = _add_prices(sight, lane, now, now, ends, market.stride, book, 0)
-    ahead = min(ends - began, book.steps - ends)
-    count = _add_prices(sight, lane, now, began, began + ahead, market.stride, book, today)
-    last = expected_at(sight, lane, now - 1, ends - 1, 0.0)
-    rise = last - expected_at(sight, lane, now - 1, began - 1, last) if start + began > 0 else 0.0
-    for t in range(today, count):
-        book.prices[t] += rise * math.exp((today - t) * market.hours / _FADING_HOURS)
+    today, ahead, hour = 0, min(ends - began, book.steps - ends), max(sight.day // 24, 1)
+    for first in range(now, ends, stride):
+        last = min(first + stride, ends)
+        book.prices[today], book.shares[today] = _mean_price(sight, lane, now, first, last), (last - first) / stride
+        today += 1
+    rise, count = 0.0, today
+    if start + began > 0:
+        rise = _mean_price(sight, lane, now, ends - 1, ends) - _mean_price(sight, lane, now, began - 1, began)
+    for first in range(began, began + ahead, hour):  # the next day is only a guess, so hours will do
+        last = min(first + hour, began + ahead)
+        book.prices[count], book.shares[count] = (
+            rise + _mean_price(sight, lane, now, first, last),
+            (last - first) / stride,
+        )
+        rise, count = rise * _KEPT_FOR_AN_HOUR, count + 1
     energy, end = between(store.energy, soc * _INTERVALS), market.end if ends + ahead == book.steps else market.low
     solve_trades(market, book.prices[:count], book.shares[:count], end, energy, book.work, book.levels[:today])
     for t in range(today):

@@ -19,8 +19,8 @@ from fastbms.parts import Block, Duty, Part
 from fastbms.settings import Frequency
 
 _DAY_S, _PATTERN_STEP_S = 86_400, 10
-_PROCESSES = ((0.0167, 120.0), (0.0042, 48 * 3600.0))  # a standard deviation in Hz, and a time constant in s
-_PULSE_HZ, _PULSE_S, _RUN_UP = 0.0256, 415.0, 0.18
+_PROCESSES = ((0.017, 120.0), (0.0053, 30 * 3600.0))  # a standard deviation in Hz, and a time constant in s
+_PULSE_HZ, _PULSE_S, _RUN_UP = 0.025, 415.0, 0.18
 _ROUNDING_HZ = 1e-9  # so that 50.01 Hz lies within a dead band of 0.01
 
 

@@ -11,7 +11,7 @@ from fastbms.errors import InputError
 from fastbms.settings import Arbitrage, Frequency
 from fastbms.tables import stacks
 from fastbms.tables.day_rows import day_table
-from fastbms.tables.load import Load
+from fastbms.tables.load import Load, as_list
 from fastbms.tables.load_columns import is_frequency, is_identifier, units_in
 from fastbms.tables.rows import no_collection, read_rows
 from fastbms.tables.series import MOST_FAULTS, Fault, Readings, series_of
@@ -28,24 +28,35 @@ _FREQUENCY = r"fr[eé][qck]|\bm?hz\b|deviation|abweichung|^(d|delta ?)?f$"
 _SIGNAL = r"\breg ?[ad]?\b|regul|signal|\bagc\b"
 _PRICE = r"pri[cjx]|pre[icz]|pris|\b(lmp|lbmp|rrp|eur|euro|usd|gbp|spot)\b|[km]wh"
 _CENTS = r"\b(c|ct|cts|cents?|p|pence|rp|[oøö]re)\b ?(per |pro )?kwh|¢"
+_CURRENCY = re.compile(r" ?(?:[€$£]|EUR|USD|GBP) ?")
 _PER_MWH = {"MWh": 1.0, "kWh": 1000.0, "ct/kWh": 10.0}
 _USUAL_PER_MWH = {"MWh": (1.5, np.inf), "kWh": (0, 5000), "ct/kWh": (2, 3000), None: (25, 5000)}  # mean sizes
 _FURTHEST_HZ = 5.0  # from the nominal frequency
 
 
+def _without_currency(column: Column) -> Column:
+    """As a spreadsheet formats money, where brackets mark a negative sum."""
+    if not any(map(_CURRENCY.search, column.sample)) or not any(re.search(r"\d", text) for text in column.sample):
+        return column
+    texts = [re.sub(r"^\((.*)\)$", r"-\1", _CURRENCY.sub("", text)) for text in column.texts]
+    return Column(column.number, column.name, texts)
+
+
 def _column(table: Table, taken: list[Column], options: Options) -> Column:
-    if isinstance(options.column, list):
+    if len(named := as_list(options.column)) > 1:
         raise table.error("{column} must name one column, since these values do not add up")
-    if options.column is not None:
-        return table.pick(options.column, "column", taken)
+    if named:
+        return table.pick(named[0], "column", taken)
     what, pattern = ("prices", _PRICE) if options.kind == "arbitrage" else ("frequency", f"{_FREQUENCY}|{_SIGNAL}")
     numeric = [each for each in table.numeric if each not in taken]
     numeric = [each for each in numeric if not is_identifier(each) or each.matches(pattern) or len(table.columns) == 1]
     found = [each for each in numeric if each.matches(pattern)] or numeric
     if options.kind == "frequency":
         found = [each for each in found if is_frequency(table, each)] or found
-    if len(found) != 1:
-        raise table.error(f"it is not clear which of {listed(found or table.columns)} holds the {what}. Set {{column}}")
+    if not found:
+        raise table.error(f"besides its times, it has no column of numbers that could be the {what}")
+    if len(found) > 1:
+        raise table.error(f"it is not clear which of {listed(found)} holds the {what}. Set {{column}}")
     return found[0]
 
 
@@ -137,7 +148,7 @@ def _times(table: Table, when: When | None, options: Options, step_hours: float 
 
 
 def _rows(table: Table, taken: list[Column], rows: Integers, times: WallTimes, options: Options) -> Integers:
-    where = [options.where] if isinstance(options.where, str) else options.where or []
+    where = as_list(options.where)
     moments = times.wall - np.nan_to_num(times.offset)
     series = stacks.select(table, where, "where", rows, moments) if where else [rows]
     if len(series) > 1 or options.subtract is not None:
@@ -151,10 +162,12 @@ def read_levels(path: Path, options: Options, step_hours: float | None) -> tuple
     """The whole file, in Hz from the nominal frequency, as a signal, or per MWh; and what its column holds."""
     content, faults = read_rows(path, options.sheet, options.decimal), list[Fault]()
     table = day_table(content, path, options.decimal) or table_of(content, path, options.decimal)
+    if options.kind == "arbitrage":
+        table.columns = list(map(_without_currency, table.columns))
     when = find_times(table, options)
     times, taken = _times(table, when, options, step_hours), when.columns if when else []
     rows = timed_rows(table, when, times, options, faults)
-    labels = [options.where] if isinstance(options.where, str) else options.where or []
+    labels = as_list(options.where)
     taken = taken + [table.pick(each.partition("=")[0].strip(), "where") for each in labels if "=" in each]
     column = _column(table, taken, options)
     rows = _rows(table, [*taken, column], rows, times, options)

@@ -44,7 +44,7 @@ def _no_load(frequency: Column, options: Options) -> str:
     return f"{frequency} holds a frequency in Hz, and not a {_what(options)}"
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
@@ -52,10 +52,10 @@ def _parts(
     table: Table, taken: list[Column], rows: Integers, moments: Floats, options: Options
 ) -> list[tuple[float, list[Column], Integers]]:
     """What to add up: a sign, the columns and the rows of each series."""
-    given = _as_list(options.subtract)
+    given = as_list(options.subtract)
     by_rows = [each for each in given if isinstance(each, str) and "=" in each]
     less = [column for each in given if each not in by_rows for column in pick_several(table, each, "subtract")]
-    where, names = _as_list(options.where), [each.partition("=")[0].strip() for each in by_rows]
+    where, names = as_list(options.where), [each.partition("=")[0].strip() for each in by_rows]
     taken = taken + [table.pick(each.partition("=")[0].strip(), "where") for each in where if "=" in each]
     columns = (
         [find_load(table, taken + less, _what(options))]
@@ -144,8 +144,8 @@ def _source(options: Options, parts: list[tuple[float, Readings]]) -> str:
         " + ".join(dict.fromkeys(f"{each.column} in {each.unit}" for sign, each in parts if sign == side))
         for side in (1, -1)
     )
-    picked = f", in the rows of {' and '.join(_as_list(options.where))}" if options.where else ""
-    less = f", less {' and '.join(map(str, _as_list(options.subtract))) if less == added else less}" if less else ""
+    picked = f", in the rows of {' and '.join(as_list(options.where))}" if options.where else ""
+    less = f", less {' and '.join(map(str, as_list(options.subtract))) if less == added else less}" if less else ""
     return f"{'frequency' if parts[0][1].unit == 'Hz' else _what(options)} from {added}{picked}{less}"
 
 

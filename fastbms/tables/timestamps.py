@@ -112,6 +112,9 @@ def _from_numbers(table: Table, column: Column) -> tuple[Floats, str]:
         if column.matches(pattern) and max(-least, most) * scale < 5e9:
             return values * scale, "elapsed"
     if _SPREADSHEET_EPOCH < least and most < 73_000:
+        spans = np.diff(np.unique(values[np.isfinite(values)])) * DAY
+        if spans.size and (usual := np.median(spans)) < 55:  # too close for tenths of a minute
+            return np.round((values - _SPREADSHEET_EPOCH) * DAY, 0 if usual > 0.8 else 3), "wall"
         return np.round((values - _SPREADSHEET_EPOCH) * 1440, 1) * 60, "wall"
     raise table.error(f"{column} holds plain numbers. Put their unit (h, min or s) in its header, or use dates")
 

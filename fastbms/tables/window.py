@@ -35,7 +35,7 @@ def extent(load: Load) -> tuple[float, float]:
 def start_of(load: Load, start: str | None) -> float:
     if start is None:
         if np.isnan(load.series.means[0]):
-            load.table.note("the first rows have no load, so the window starts after them")
+            load.table.note("the first rows have no reading, so the window starts after them")
         return extent(load)[0]
     if elapsed := re.fullmatch(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?) ?([sh])", start):
         return float(elapsed[1]) * (3600 if elapsed[2] == "h" else 1) + load.clock.dated * extent(load)[0]
