@@ -25,13 +25,8 @@ def test_the_made_up_frequency_has_the_measured_statistics():
 
 
 def test_a_longer_step_keeps_the_energy_asked_for():
-    sums = [
-        shared_response(Frequency(**RESERVE), 300 * 24 * per_hour, 1 / per_hour)
-        .reshape(-1, per_hour)
-        .mean(axis=1)
-        .std()
-        for per_hour in (360, 4)
-    ]
+    line = Frequency(**RESERVE, deadband_hz=0.0)
+    sums = [shared_response(line, 7200 * steps, 1 / steps).reshape(-1, steps).mean(axis=1).std() for steps in (360, 4)]
     assert sums[1] == pytest.approx(sums[0], rel=0.08)
 
 
