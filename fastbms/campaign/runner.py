@@ -16,7 +16,7 @@ from fastbms.campaign.scheduling import Dispatcher, workload
 from fastbms.campaign.task import warm_up
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import block_width
-from fastbms.plugins.names import check_names, own_code_warnings
+from fastbms.plugins.names import check_names, own_code_notes, own_code_warnings
 from fastbms.plugins.own_metric import own_score
 from fastbms.plugins.versions import plugin_digests
 from fastbms.protocols import Plugins
@@ -34,10 +34,9 @@ def outputs_for(
     outputs, rehearsed = [], set[str]()
     for path, scenario in targets:
         check_names(scenario, plugins)
-        if found := dict.fromkeys(
-            [*own_code_warnings(scenario, plugins), *rehearse(scenario, plugins, say, rehearsed)]
-        ):
-            scenario = replace(scenario, notes=(*scenario.notes, *(WARNING + each for each in found)))
+        found = dict.fromkeys([*own_code_warnings(scenario, plugins), *rehearse(scenario, plugins, say, rehearsed)])
+        if notes := [*own_code_notes(scenario, plugins), *(WARNING + each for each in found)]:
+            scenario = replace(scenario, notes=(*scenario.notes, *notes))
         scores = [own_score(*each) for each in plugins.metrics.items()]
         outputs.append(Output(path, scenario, plugin_digests(scenario, plugins), overwrite, scores))
     return outputs

@@ -219,6 +219,7 @@ def estimate(cell: Path, log: Path, out: Path, plot: Path | None, as_json: bool,
         if found.scores:
             header = ("estimator", "RMSE (% SOC)", "largest (% SOC)", "within 2 sigma (%)", "mean sigma (% SOC)")
             table = [(name, *(f"{100 * each:.2f}" for each in score)) for name, score in found.scores.items()]
-            lines += ["", *aligned([header, *table]), "These leave out the first tenth of the log.", ""]
+            lines += ["", *aligned([header, *table]), "These leave out the first tenth of the log."]
+            lines += ["The truth is a count of the log's own current, so it flatters a counter that starts right.", ""]
         click.echo("\n".join([*lines, *map(labelled, found.notes)]))
     click.echo(f"Wrote {out}\nWrote {path}", err=as_json)

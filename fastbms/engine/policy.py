@@ -187,7 +187,7 @@ class Policy:
         if (factory := self._prepared.plugins.controllers.get(name)) is None:
             return self.new_planner(name)
         model = dataclasses.replace(self._prepared.model, _policy=self)
-        own = built(factory, model, self.trials, self._prepared.arm.options)
+        own = built(name, factory, model, self.trials, self._prepared.arm.options, "control")
         return UserController(name, own, model, self.trials, self._clock)
 
     def new_planner(self, name: str, probing: float | None = None) -> Predictive:

@@ -1,8 +1,9 @@
 """Drops the voltages that are stuck or that spike, where a scenario says that they may. It needs no estimate.
 
 A reading is stuck if it has repeated for longer than its noise allows, or while the cell has changed by more than the
-rounding could hide. It is a spike if it lies further from the last believed one than the noise and the charge since
-then can explain (a rate-of-change check). A jump that stays is believed after a few readings.
+rounding could hide. It is a spike if it lies further from the last believed one than the noise can explain (a
+rate-of-change check). A steep curve explains more, once the reading before has gone the same way. A jump that stays is
+believed after a few readings.
 """
 
 import math
@@ -17,21 +18,21 @@ from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import larger
 from fastbms.compiled.vector import where
 
-_SIGMAS = 4.0
+_SPIKE_SIGMAS, _START_SIGMAS = 3.5, 4.0
 _MOST_IN_A_ROW = 3  # spikes
 _COUNT_ERROR, _MODEL_ERROR = 0.3, 0.5  # shares of the charge that moved, and of the change in overpotential
-_WIDEN, _NARROW = 1.04, 0.99  # of the margin, after a spike and otherwise: a wrong model loses at most a fifth
+_WIDEN = 1.04  # of the margin after a spike. It narrows again so slowly that a wrong model loses few readings
 _BY_CHANCE = 1e-8  # of a run of equal readings that counts as stuck
 _DOUBTFUL = 0.2  # of that run's length. From there on its readings are dropped, though they may be sound
 _REPEATS_UNDER_CHANGE = 3
 # What it keeps of each sensor: since the reading last changed, and since the last believed one.
-_READING, _REPEATS, _OVER_THEN, _MOVED, _OCV, _OVER, _NET, _SLACK, _STRIKES, _SCALE = range(10)
+_READING, _REPEATS, _OVER_THEN, _MOVED, _OCV, _OVER, _NET, _SLACK, _STRIKES, _TREND, _SCALE = range(11)
 COUNTS = ("voltages_missing", "voltages_repeated", "voltages_stuck", "voltages_spiked")
 _MISSING, _REPEATED, _STUCK, _SPIKED = range(4)
 
 
 class _Limits(NamedTuple):
-    """One value per cell, but for the tables."""
+    """One value per cell, but for `narrow` and the tables."""
 
     gain: Floats
     jump: Floats  # that noise explains
@@ -39,6 +40,7 @@ class _Limits(NamedTuple):
     repeats: Floats  # that chance no longer explains
     hidden_v: Floats  # the change that may leave a reading as it is
     hidden_soc: Floats  # the same on the flattest part of the curve
+    narrow: float
     string: Integers
     tables: Floats
 
@@ -91,11 +93,12 @@ def _check(
             jump = rest[lane] - own[_OCV, lane]
             margin = own[_SCALE, lane] * limits.jump[cell] + _MODEL_ERROR * abs(over[lane] - own[_OVER, lane])
             spike = abs(jump) > margin and own[_STRIKES, lane] < _MOST_IN_A_ROW
-            if spike:
-                sign = math.copysign(1.0, jump)
+            sign = math.copysign(1.0, jump)
+            if spike and sign * own[_TREND, lane] > 0.5 * margin:
                 furthest = own[_NET, lane] + sign * own[_SLACK, lane]
                 spike = abs(jump) > margin + _reach(table, own[_OCV, lane], limits.lasting[cell], furthest, sign)
-            own[_SCALE, lane] = larger(own[_SCALE, lane] * where(spike, _WIDEN, _NARROW), 1.0)
+            own[_TREND, lane] = jump
+            own[_SCALE, lane] = larger(own[_SCALE, lane] * where(spike, _WIDEN, limits.narrow), 1.0)
             if spike:
                 counts[_SPIKED, lane] += 1
                 own[_STRIKES, lane] += 1.0
@@ -123,18 +126,27 @@ def _limits(pack: Pack, tables: Floats) -> _Limits:
     fresh = white - error**2 * np.expm1(-2 * pack.settings.step_hours / pack.values("voltage_error_hours"))
     stays = np.array([math.erf(each) for each in step / np.sqrt(8 * fresh)])  # the most chance of the same reading
     hidden = 2 * step + 6 * lasting
-    return _Limits(
+    hours = pack.settings.step_hours
+    spikes = [fault for fault in pack.settings.faults if (fault.sensor, fault.kind) == ("voltage", "spike")]
+    due = sum(fault.per_day * hours / 24 * (2 * _MOST_IN_A_ROW if fault.hours > 1.5 * hours else 1) for fault in spikes)
+    share = min(0.01 + 2 * due, 0.5)  # of the readings, that it may drop in the long run
+    limits = _Limits(
         gain=pack.cells.gain,
-        jump=_SIGMAS * jump,
+        jump=_SPIKE_SIGMAS * jump if spikes else np.full(pack.size, np.inf),
         lasting=lasting,
         repeats=np.where(step > 0, np.log(_BY_CHANCE) / np.log(stays.clip(1e-300, 1 - 1e-12)), 1.0),
         hidden_v=2 * step + 6 * np.sqrt(white) + error,
         hidden_soc=np.array([_least_move(tables[s], hidden[first]) for s, first in enumerate(pack.first_cell[:-1])])[
             pack.string_of_cell
         ],
+        narrow=_WIDEN ** (-share / (1 - share)),
         string=pack.string_of_cell,
         tables=tables,
     )
+    if any((fault.sensor, fault.kind) == ("voltage", "stuck") for fault in pack.settings.faults):
+        return limits
+    never = np.full(pack.size, np.inf)
+    return limits._replace(repeats=never, hidden_v=never, hidden_soc=never)
 
 
 class VoltageFaults:
@@ -143,7 +155,7 @@ class VoltageFaults:
         self._state, self._counts = np.zeros((pack.size, _SCALE + 1, trials)), np.zeros((len(COUNTS), trials), np.int64)
         first = [curve(soc) for curve, soc in zip(pack.curve_of_cell, pack.initial_soc, strict=True)]
         self._state[:, _OCV] = np.array(first)[:, None]
-        self._state[:, _SLACK] = _SIGMAS * np.sqrt(pack.initial_variance)[:, None]
+        self._state[:, _SLACK] = _START_SIGMAS * np.sqrt(pack.initial_variance)[:, None]
         self._state[:, _READING], self._state[:, _SCALE] = np.nan, 1.0
 
     def check(self, current: Floats, voltage: Floats, overpotential: Floats, ocv: Floats) -> None:

@@ -52,9 +52,12 @@ def model_of(pack: Pack, reference: Floats) -> Model:
     )
 
 
-def built(factory: Any, model: Model, trials: int, options: Mapping[str, Any]) -> Any:
+def built(name: str, factory: Any, model: Model, trials: int, options: Mapping[str, Any], method: str) -> Any:
     """A user's class, with its own copy of the options that it takes."""
-    return factory(model, trials, **copy.deepcopy(taken_by(factory, options)))
+    own = factory(model, trials, **copy.deepcopy(taken_by(factory, options)))
+    if not callable(getattr(own, method, None)):
+        raise InputError(f"your {name!r} has no method {method}, which the arm needs of it")
+    return own
 
 
 def _own_copy(values: Floats) -> Floats:
@@ -125,7 +128,7 @@ class UserEstimator(BatchEstimator):
         super().__init__(pack, trials)
         self._name, self._step = name, 0
         self.model = model_of(pack, reference)
-        self.own = built(factory, self.model, trials, options)
+        self.own = built(name, factory, self.model, trials, options, "update")
         self.terminal = reads_terminals(name, factory, self.own)
         named = parameters(self.own.update)
         self.takes_any_step, self._takes_temperature = "step_s" in named, "temperature_c" in named

@@ -18,7 +18,7 @@ from fastbms.battery.pack import Pack
 from fastbms.battery.strings import string_current
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import clip
-from fastbms.compiled.vector import aligned, padded
+from fastbms.compiled.vector import aligned, padded, rolled
 from fastbms.errors import InputError
 from fastbms.estimators.base import BatchEstimator
 from fastbms.plugins import isolation
@@ -50,7 +50,7 @@ def _call(typing: Any, address: Any, arguments: Any) -> Any:
 class _Memory(NamedTuple):
     """A row holds one string's state, SOC and sigma, each followed by a guard. The last row is the witness's."""
 
-    rows: Floats  # [trials x strings + 1, words]
+    rows: Floats  # [strings x trials + 1, words]
     rows_at: int  # its address
     first: Integers  # [strings + 1]: of the cells
     words: Integers  # [strings]: of the state
@@ -64,19 +64,24 @@ class _Memory(NamedTuple):
 @inline
 def _owner(memory: _Memory, row: int) -> tuple[int, int, int]:
     """A row's trial and string, and which copy of the library runs it."""
-    strings, last = memory.words.size, len(memory.rows) - 1
-    return (last // strings - 1, 0, 1) if row == last else (row // strings, row % strings, 0)
+    last = len(memory.rows) - 1
+    trials = last // memory.words.size
+    return (trials - 1, 0, 1) if row == last else (row % trials, row // trials, 0)
 
 
 @inline
-def _enter(memory: _Memory, function: int, trial: int) -> None:
+def _enter(memory: _Memory, function: int, trial: Any) -> None:
     memory.place[PLUGIN], memory.place[FUNCTION], memory.place[TRIAL] = memory.number, function, trial
     memory.place[CALLS] += 1
 
 
 @inline
 def _overrun(own: Floats, words: int, cells: int) -> bool:
-    return (own[words] != _GUARD) | (own[words + cells + 1] != _GUARD) | (own[words + 2 * cells + 2] != _GUARD)
+    return (
+        (own[np.uint64(words)] != _GUARD)
+        | (own[np.uint64(words + cells + 1)] != _GUARD)
+        | (own[np.uint64(words + 2 * cells + 2)] != _GUARD)
+    )
 
 
 @kernel
@@ -99,54 +104,45 @@ def _start(memory: _Memory, soc: Floats, sigma: Floats, names_at: Integers, valu
     return _SOUND
 
 
-@inline
-def _step(
-    memory: _Memory, row: int, lane: int, s: int, copy: int, seconds: float, amperes: Floats, current: Floats,
-    voltage: Floats, temperature: Floats,
-) -> None:  # fmt: skip
-    first, inputs, width = memory.first[s], memory.inputs, 8 * memory.inputs.shape[1]
-    cells, state = memory.first[s + 1] - first, memory.rows_at + 8 * row * memory.rows.shape[1]
-    for cell in range(np.uint64(cells)):
-        at = np.uint64(first) + cell
-        inputs[_VOLTAGE, cell], inputs[_TEMPERATURE, cell] = voltage[at, lane], temperature[at, lane]
-    if memory.functions[copy, isolation.BLEED]:
-        for cell in range(np.uint64(cells)):
-            bled = amperes[s, lane] - current[np.uint64(first) + cell, lane]
-            inputs[_BLEED, cell] = bled if bled > 0.0 else 0.0
-        memory.place[FUNCTION] = isolation.BLEED
-        _call(memory.functions[copy, isolation.BLEED], (state, seconds, memory.inputs_at + _BLEED * width))  # type: ignore[call-arg]
-        memory.place[FUNCTION] = isolation.UPDATE
-    soc = state + 8 * (memory.words[s] + 1)
-    _call(  # type: ignore[call-arg]
-        memory.functions[copy, isolation.UPDATE],
-        (state, seconds, amperes[s, lane], memory.inputs_at, memory.inputs_at + width, soc, soc + 8 * (cells + 1)),
-    )
-
-
 @kernel
 def _update(
     memory: _Memory, seconds: float, amperes: Floats, current: Floats, voltage: Floats, temperature: Floats,
     mean: Floats, sigma: Floats, first_trial: int,
 ) -> int:  # fmt: skip
-    """`amperes` is [strings, trials], and the other arrays [cells, trials]."""
-    strings, trials = amperes.shape
-    for lane in range(trials):
-        for s in range(strings):
-            row, first, words = lane * strings + s, np.uint64(memory.first[s]), memory.words[s]
-            own, cells = memory.rows[row], memory.first[s + 1] - memory.first[s]
-            _enter(memory, isolation.UPDATE, first_trial + lane)
-            _step(memory, row, lane, s, 0, seconds, amperes, current, voltage, temperature)
-            if _overrun(own, words, cells):
-                return _OVERRUN
-            soc, deviation = own[words + 1 :], own[words + cells + 2 :]
+    """`amperes` is [strings, trials], and the other arrays [cells, trials]. Unsigned indices need no test of sign."""
+    (strings, trials), rows, inputs, width = amperes.shape, memory.rows, memory.inputs, 8 * memory.inputs.shape[1]
+    for turn in range(strings + (trials * strings > 1)):
+        copy = int(turn == strings)  # the witness comes last, and reads what the first string's last trial does
+        s, first_lane = turn * (1 - copy), copy * (trials - 1)
+        first, words, cells = np.uint64(memory.first[s]), memory.words[s], memory.first[s + 1] - memory.first[s]
+        soc, deviation = np.uint64(words + 1), np.uint64(words + cells + 2)
+        bleed, update = memory.functions[copy, isolation.BLEED], memory.functions[copy, isolation.UPDATE]
+        for lane in range(np.uint64(first_lane), np.uint64(trials)):
+            row = np.uint64(turn * trials - first_lane) + lane
+            state, sensed = memory.rows_at + 8 * np.int64(row) * rows.shape[1], amperes[s, lane]
+            if bleed:
+                for cell in range(np.uint64(cells)):
+                    bled = sensed - current[first + cell, lane]
+                    inputs[_BLEED, cell] = bled if bled > 0.0 else 0.0
+                    rolled()
+                _enter(memory, isolation.BLEED, first_trial + np.int64(lane))
+                _call(bleed, (state, seconds, memory.inputs_at + _BLEED * width))  # type: ignore[call-arg]
             for cell in range(np.uint64(cells)):
-                mean[first + cell, lane], sigma[first + cell, lane] = soc[cell], deviation[cell]
-    if trials * strings > 1:
-        witness, twin, words = memory.rows[trials * strings], memory.rows[(trials - 1) * strings], memory.words[0]
-        _step(memory, trials * strings, trials - 1, 0, 1, seconds, amperes, current, voltage, temperature)
-        for word in range(words, words + 2 * memory.first[1] + 2):
-            if witness[word] != twin[word] and (witness[word] == witness[word] or twin[word] == twin[word]):
-                return _MIXED
+                inputs[_VOLTAGE, cell] = voltage[first + cell, lane]
+                inputs[_TEMPERATURE, cell] = temperature[first + cell, lane]
+                rolled()
+            _enter(memory, isolation.UPDATE, first_trial + np.int64(lane))
+            answers = state + 8 * (words + 1), state + 8 * (words + cells + 2)
+            _call(update, (state, seconds, sensed, memory.inputs_at, memory.inputs_at + width, *answers))  # type: ignore[call-arg]
+            if _overrun(rows[row], words, cells):
+                return _OVERRUN
+            for cell in range(np.uint64(cells * (1 - copy))):
+                mean[first + cell, lane], sigma[first + cell, lane] = rows[row, soc + cell], rows[row, deviation + cell]
+                rolled()
+    witness, twin, words = rows[trials * strings], rows[trials - 1], memory.words[0]
+    for word in range(words, words + 2 * memory.first[1] + 2 if trials * strings > 1 else 0):
+        if witness[word] != twin[word] and (witness[word] == witness[word] or twin[word] == twin[word]):
+            return _MIXED
     return _SOUND
 
 

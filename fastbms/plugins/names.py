@@ -1,14 +1,16 @@
 """Checks the names of controllers, estimators and solvers that a scenario uses."""
 
+import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from fastbms.battery.circuit import CIRCUIT_KEYS
 from fastbms.control import CONTROLLERS
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS
 from fastbms.metrics import SCORES
 from fastbms.metrics.errors import ESTIMATOR_SCORES
-from fastbms.plugins.adapters import own_kinds
+from fastbms.plugins.adapters import declared, own_kinds
 from fastbms.plugins.options import check_options
 from fastbms.plugins.own_metric import own_score
 from fastbms.plugins.versions import used_plugins
@@ -94,6 +96,18 @@ def own_code_warnings(scenario: Scenario, plugins: Plugins) -> list[str]:
     """Those that loading the scenario could not give."""
     advice = 'If it does allow for one, give its class accounts_for = ["current_bias", "voltage_error"]'
     return list(blind_feedback(scenario, own_kinds(plugins, scenario.reference, {}), advice))
+
+
+def own_code_notes(scenario: Scenario, plugins: Plugins) -> Iterator[str]:
+    """Of each class that is helped by the model, and does not say that it means to be."""
+    for arm, keys in scenario.settings.arms.items():
+        groups, factory = scenario.assumed_by(arm).settings.cells, plugins.estimators.get(keys.feedback)
+        helped = scenario.settings.faults or any(getattr(group, key) for group in groups for key in CIRCUIT_KEYS)
+        if helped and inspect.isclass(factory) and declared(factory, "readings") is None:
+            yield (
+                f"arm {arm!r} gives {keys.feedback} checked voltages with the nominal overpotential taken off, which "
+                'no sensor reads. For real readings, give its class readings = "terminal"; to keep this, "ocv"'
+            )
 
 
 def unused_warnings(scenarios: Sequence[Scenario], plugins: Plugins) -> list[str]:

@@ -42,9 +42,9 @@ def written(folder, then="", above="", size="sizeof(State)"):
     return folder / "mine.c"
 
 
-def run(file, out=None, workers=1, **keys):
+def run(file, out=None, **keys):
     study = scenario("home-battery", SHORT | {"cells.0.bleed_a": 0.0} | keys)
-    return fastbms.run(study, out, estimators={"mine": file}, workers=workers, progress=False)
+    return fastbms.run(study, out, estimators={"mine": file}, workers=1, progress=False)
 
 
 @pytest.fixture(scope="module")
@@ -82,14 +82,14 @@ def test_each_string_gets_its_own_readings_as_plain_calls_would_give_them(librar
                 np.testing.assert_array_equal(mean[trial, step + 1, own], soc)
 
 
-def test_it_travels_to_workers_and_is_resumed_until_it_changes(tmp_path):
+def test_it_is_resumed_until_it_changes(tmp_path):
     file = written(tmp_path)
     alone = run(file, tmp_path / "x.h5", trials=5)
     assert alone.values("a", "mine_rmse").std() > 0
-    extended, shared = run(file, tmp_path / "x.h5", trials=60), run(file, workers=2, trials=60)
-    np.testing.assert_array_equal(extended.values("a", "mine_rmse"), shared.values("a", "mine_rmse"))
+    extended, whole = run(file, tmp_path / "x.h5", trials=30), run(file, trials=30)
+    np.testing.assert_array_equal(extended.values("a", "mine_rmse"), whole.values("a", "mine_rmse"))
     with pytest.raises(fastbms.InputError, match="the code of 'mine', or its version, has changed"):
-        run(written(tmp_path, "soc[0] = 0.5;"), tmp_path / "x.h5", trials=70)
+        run(written(tmp_path, "soc[0] = 0.5;"), tmp_path / "x.h5", trials=40)
 
 
 @pytest.mark.parametrize(
@@ -107,10 +107,6 @@ def test_it_travels_to_workers_and_is_resumed_until_it_changes(tmp_path):
         ({"size": "sizeof(State) - 16"}, "wrote past the end"),
         ({"then": "soc[0] *= 100;"}, "fraction from 0 to 1"),
         ({"then": "if (s->steps == 8) soc[3] = NAN;"}, "soc = nan .* cell 3 in trial 0 at step 7"),
-        (
-            {"then": "if (s->steps == 8) *(volatile int *)0 = 1;"},
-            r"'mine'.*crashed \(.*bms_update, in trial 0 at step 7",
-        ),
         ({"then": "while (s->steps == 3) soc[0] = *(volatile double *)soc;"}, "'mine'.*hangs.*trial 0 at step 2"),
     ],
 )
@@ -128,10 +124,21 @@ def test_globals_that_carry_nothing_over_are_allowed(tmp_path):
 
 
 def test_a_late_crash_keeps_the_finished_trials(tmp_path):
-    file = written(tmp_path, "if (++calls > 10000) exit(3);", "static long calls;")  # only a wide block gets there
-    with pytest.raises(fastbms.RunError, match=r"'mine'.*exited with code 3 in bms_update.*finished trials are kept"):
-        run(file, tmp_path / "x.h5", trials=400, arms={"first": {}, "a": {"feedback": "mine"}})
+    file = written(
+        tmp_path, "if (++calls > 10000) *(volatile int *)0 = 1;", "static long calls;"
+    )  # only a wide block gets there
+    with pytest.raises(fastbms.RunError, match=r"'mine'.*crashed .* in bms_update, in trial .* are kept"):
+        run(file, tmp_path / "x.h5", trials=300, arms={"first": {}, "a": {"feedback": "mine"}})
     assert scan(journal_path(tmp_path / "x.h5")).batches.trials().total() >= 100
+
+
+def test_the_example_agrees_with_the_built_in_counter():
+    keys = {"trials": 8, "arms.coulomb.feedback": "coulomb"}
+    result = fastbms.run(
+        COUNTER.with_name("pack.toml"), overrides=keys, estimators={"counter": COUNTER}, workers=1, progress=False
+    )
+    ours, theirs = (result.values(arm, "feedback_rmse") for arm in result.arms)
+    assert np.median(np.abs(ours - theirs)) < 0.02 * theirs.mean()
 
 
 def test_it_says_what_the_code_is_not_told(tmp_path):

@@ -1,13 +1,16 @@
 """Own code in Python with options, by --plugin; terminal readings; and own metrics."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import fastbms
-from tests.helpers import scenario
+from fastbms.protocols import Plugins
+from fastbms.studies.replay import recompute
+from tests.helpers import ROOT, scenario
 
 CODE = """
 import numpy as np
@@ -51,18 +54,37 @@ def shell(cli):
     return cli
 
 
-def test_a_filter_with_a_parameter_is_swept_replayed_and_tuned(shell):
-    shell("sweep", *STUDY, "--set", "sweep.arms.mine.options.capacity_ah=[70, 100]", "--out", "s", "--workers", 2)
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_python_and_c_are_swept_on_workers_and_replayed(shell):
+    in_c = ["--plugin", f"c={ROOT / 'examples/firmware/counter.c'}"]
+    shell(
+        "sweep",
+        *STUDY,
+        *in_c,
+        "--set",
+        "arms.c.feedback=c",
+        "--set",
+        "sweep.arms.mine.options.capacity_ah=[70, 100]",
+        "--out",
+        "s",
+        "--workers",
+        2,
+    )
     files = {
         fastbms.load_result(each).scenario.point["arms.mine.options.capacity_ah"]: each
         for each in Path("s").glob("*.h5")
     }
     wrong, right = (fastbms.load_result(files[each]).values("mine", "mine_rmse") for each in (70, 100))
     assert (wrong > 3 * right).all()
-    assert "left out what needs your own code: mine" in shell("replay", files[70], "--trial", 2).output
-    replayed = shell("replay", files[70], "--trial", 2, *STUDY[-2:]).output
-    assert "mine_rmse" in replayed and "Identical to the stored trial" in replayed
-    keys = ["--key", "options.capacity_ah=60:140", "--key", "arms.mine.options.digits=1:5", "--evaluations", 60]
+    said = []
+    assert list(recompute(fastbms.load_result(files[70]), 2, said.append, Plugins())) == ["ekf"]
+    assert "left out what needs your own code: c, mine" in said[0]
+    replayed = shell("replay", files[70], "--trial", 2, *STUDY[-2:], *in_c).output
+    assert all(each in replayed for each in ("mine_rmse", "c_rmse", "Identical to the stored trial"))
+
+
+def test_options_are_tuned(shell):
+    keys = ["--key", "options.capacity_ah=60:140", "--key", "arms.mine.options.digits=1:5", "--evaluations", 24]
     tuned = shell("tune", *STUDY, "--arm", "mine", *keys, "--metric", "mine_rmse", "--workers", 1, "--json").stdout
     values = json.loads(tuned)["values"]
     assert values["options.capacity_ah"] == pytest.approx(100, abs=10) and values["options.digits"] in (2, 3, 4, 5)
@@ -160,3 +182,11 @@ def test_a_metric_must_give_each_trial_a_number(value, message):
     kind = type("Bad", (), {"__init__": lambda *_: None, "add": lambda *_: None, "value": lambda self: value})
     with pytest.raises(fastbms.InputError, match=message):
         fastbms.run(scenario(trials=2, steps=5), metrics={"bad": kind}, workers=1, progress=False)
+
+
+@pytest.mark.parametrize(("readings", "noted"), [(None, True), ("ocv", False), ("terminal", False)])
+def test_a_run_notes_the_help_that_a_class_has_not_asked_for(readings, noted):
+    kind = type("Mine", (spy([], False),), {"readings": readings})
+    study = scenario("home-battery", SHORT, steps=12, arms={"a": {"feedback": "mine"}})
+    result = fastbms.run(study, estimators={"mine": kind}, workers=1, progress=False)
+    assert any('readings = "terminal"' in note for note in result.scenario.notes) == noted

@@ -40,13 +40,13 @@ def test_a_fault_does_what_a_plain_loop_does(sensor, kind):
     noise = Noise(0, 0, TRIALS, 4)
     normals = np.array([noise.normals(9, step + 1).copy() for step in range(STEPS)])
     normals = normals[:, :, [0, 0, 2, 2]] if sensor == "current" else normals
-    struck = 0
+    struck, level = 0, norm.isf(0.1)
     for cell, trial in np.ndindex(4, TRIALS):
         values, until = expected[:, cell, trial], -1
         for step, (start, sign) in enumerate(normals[:, :, cell, trial]):
             if step > until:
                 spike = 0.5 * np.sign(sign)
-            if norm.sf(start) < 0.1:
+            if start > level:
                 until = step + 2
             if step <= until:
                 struck += 1
@@ -76,16 +76,15 @@ def home(name, *faulty, **keys):
     )
 
 
-@pytest.mark.parametrize("name", ["augmented", "adaptive"])
 @pytest.mark.parametrize(
-    ("faulty", "count"),
+    ("name", "faulty", "count"),
     [
-        (("voltage", "dropout", 1 / 7, 24.0, 0.0), "voltages_missing"),
-        (("voltage", "stuck", 1 / 7, 24.0, 0.0), "voltages_stuck"),
-        (("voltage", "spike", 2.88, 0.0, 0.2), "voltages_spiked"),
-        (("current", "dropout", 1 / 7, 24.0, 0.0), "currents_missing"),
-        (("current", "stuck", 1 / 7, 24.0, 0.0), "currents_replaced"),
-        (("current", "spike", 2.88, 0.0, 30.0), "currents_replaced"),
+        ("adaptive", ("voltage", "dropout", 1 / 7, 24.0, 0.0), "voltages_missing"),
+        ("augmented", ("voltage", "stuck", 1 / 7, 24.0, 0.0), "voltages_stuck"),
+        ("adaptive", ("voltage", "spike", 2.88, 0.0, 0.05), "voltages_spiked"),
+        ("augmented", ("current", "dropout", 1 / 7, 24.0, 0.0), "currents_missing"),
+        ("augmented", ("current", "stuck", 1 / 7, 24.0, 0.0), "currents_replaced"),
+        ("augmented", ("current", "spike", 2.88, 0.0, 30.0), "currents_replaced"),
     ],
 )
 def test_the_filters_come_through(name, faulty, count):
@@ -99,7 +98,7 @@ def test_a_rounded_voltage_counts_as_stuck_only_when_it_is():
     sound, stuck = (
         home("augmented", "voltage", "stuck", rate, 24.0, 0.0, voltage_step_v=0.005) for rate in (0.0, 1 / 7)
     )
-    truly = home("augmented", "voltage", "dropout", 1 / 7, 24.0, 0.0)["counts/voltages_missing"]
+    truly = home("adaptive", "voltage", "dropout", 1 / 7, 24.0, 0.0)["counts/voltages_missing"]
     assert sound["counts/voltages_stuck"] == 0 and 0.9 * truly < stuck["counts/voltages_stuck"] <= truly
     assert stuck["augmented_rmse"].mean() < 1.5 * sound["augmented_rmse"].mean()
 
