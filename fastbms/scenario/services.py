@@ -112,7 +112,7 @@ def _draws(scenario: Scenario) -> Iterator[str]:
             )
     own = [name for name, arm in settings.arms.items() if arm.controller not in _BUILT_IN_CONTROLLERS]
     if settings.draw_hours and not settings.commanded and own:
-        yield f"each trial has its own reference, but model.reference gives arm {own[0]!r} only the undrawn one"
+        yield f"each trial has its own reference, so arm {own[0]!r} must follow its targets, and not model.reference"
 
 
 def _forecasts(scenario: Scenario) -> Iterator[str]:
