@@ -2,7 +2,7 @@
 
     python examples/what_soc_is_worth.py FOLDER [--load METER.csv] [--prices PRICES.csv] [--duty NAME]
 
-Without the files, the load and the prices are made up. It takes a few minutes on one core.
+Without the files, the load and the prices are made up. It takes about seven minutes on one core.
 """
 
 import argparse
