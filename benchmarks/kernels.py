@@ -19,7 +19,7 @@ from fastbms.qp import presolve, problem
 from fastbms.studies.timing import time_arm
 
 _HOT = (
-    noise._draw,
+    noise.draw,
     charge._move,
     ekf._update_per_cell,
     ukf._update_joint,

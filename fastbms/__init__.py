@@ -10,6 +10,7 @@ from fastbms.errors import InputError, RunError
 from fastbms.version import __version__
 
 if TYPE_CHECKING:
+    from fastbms.api.assurance import check, sensitivity, tail
     from fastbms.api.cells import estimate, fit
     from fastbms.api.loads import plot_load
     from fastbms.api.reading import compare, plot, plot_ocv, summary
@@ -42,6 +43,7 @@ __all__ = [
     "Step",
     "Tuning",
     "__version__",
+    "check",
     "compare",
     "estimate",
     "fit",
@@ -52,9 +54,11 @@ __all__ = [
     "plot_load",
     "plot_ocv",
     "run",
+    "sensitivity",
     "stress",
     "summary",
     "sweep",
+    "tail",
     "tune",
 ]
 
@@ -68,6 +72,7 @@ _HOMES = (
     "api.loads",
     "api.starting",
     "api.running",
+    "api.assurance",
     "api.cells",
     "plugins.mpc",
     "live",

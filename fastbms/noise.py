@@ -5,10 +5,11 @@ normals. NumPy's generators would need one object per trial, and do not promise 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from fastbms.arrays import Floats
+from fastbms.arrays import Floats, Integers
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import ONE_BITS, from_bits, log, sine
 from fastbms.compiled.vector import aligned
@@ -21,6 +22,25 @@ _HALF = np.uint64(32)
 STEP_STREAM = 0  # by step: process noise and voltage noise
 START_STREAM = 1  # 0: own and shared SOC; 1: capacity and resistance; 2: current bias
 DRIFT_STREAM = 2  # 0: voltage error and offset; by step from 1: changes in the voltage error and the bias
+
+EVER = 2**32  # past any index
+
+
+class Draw(NamedTuple):
+    """Some of a trial's normals: one half of a stream, at a range of indices."""
+
+    stream: int
+    half: int = 0
+    indices: range = range(1)
+
+
+class Source(NamedTuple):
+    """One source of randomness, under the key that sets its size."""
+
+    key: str
+    draws: tuple[Draw, ...]
+    cells: range  # whose normals it takes
+
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
@@ -43,13 +63,13 @@ def _uniform(high: np.uint64, low: np.uint64) -> float:
 
 
 @kernel
-def _draw(seed: int, first_trial: int, stream: int, step: int, normals: Floats) -> None:
-    """Fill `normals` [2, cells, trials]."""
+def draw(seed: int, trials: Integers, stream: int, step: int, normals: Floats) -> None:
+    """Fill `normals` [2, cells, trials] with those of the trials that have these numbers."""
     key0, key1 = np.uint64(seed) & _LOW, np.uint64(seed) >> _HALF
     for cell in range(normals.shape[1]):
         one, other = normals[0, cell], normals[1, cell]
         for lane in range(one.size):
-            address = (np.uint64(first_trial + lane) & _LOW, np.uint64(step), np.uint64(cell), np.uint64(stream))
+            address = (np.uint64(trials[lane]) & _LOW, np.uint64(step), np.uint64(cell), np.uint64(stream))
             a, b, c, d = philox(address, key0, key1)
             one[lane] = _uniform(a, b) if b & np.uint64(1) else -_uniform(a, b)  # a spare bit picks the half plane
             other[lane] = math.pi * (_uniform(c, d) - 0.5)
@@ -59,24 +79,27 @@ def _draw(seed: int, first_trial: int, stream: int, step: int, normals: Floats) 
             other[lane] = radius * sine(angle)
 
 
-_call_draw = fixed_types(_draw)
+call_draw = fixed_types(draw)
 
 
 class Noise:
     """The noise of `trials` consecutive trials."""
 
     def __init__(self, seed: int, first_trial: int, trials: int, cells: int, clock: Stopwatch | None = None) -> None:
-        self._address, self._shape, self._clock = (seed, first_trial), (2, cells, trials), clock
-        self.first_trial = first_trial
+        self._seed, self._shape, self._clock = seed, (2, cells, trials), clock
+        self.first_trial, self.numbers = first_trial, np.arange(first_trial, first_trial + trials, dtype=np.int64)
         self._normals: dict[int, Floats] = {}
         self._index: dict[int, int] = {}
+
+    def _fill(self, stream: int, index: int, normals: Floats) -> None:
+        call_draw(self._seed, self.numbers, stream, index, normals)
 
     def normals(self, stream: int, index: int) -> Floats:
         """[2, cells, trials]. The stream's next index reuses the array, and the same index costs nothing more."""
         if self._index.get(stream) != index:
             if stream not in self._normals:
                 self._normals[stream] = aligned(*self._shape)
-            _call_draw(*self._address, stream, index, self._normals[stream])
+            self._fill(stream, index, self._normals[stream])
             self._index[stream] = index
             if self._clock:
                 self._clock.lap("noise")

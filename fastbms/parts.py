@@ -12,7 +12,7 @@ from fastbms.battery.cold import mild
 from fastbms.battery.moving_curves import MovingCurves, curves_move
 from fastbms.battery.pack import Pack
 from fastbms.compiled.vector import aligned
-from fastbms.noise import Noise
+from fastbms.noise import EVER, Draw, Noise, Source
 from fastbms.settings import ROOM_C, Table
 from fastbms.signals import Readings, Request
 
@@ -99,6 +99,8 @@ class Part:
     name: ClassVar[str]  # in `fastbms bench`
     switched_on_by: ClassVar[tuple[str, ...]] = ()  # keys of a cell group that the policy knows of too
     stream: ClassVar[int | None] = None  # of the noise, if it has one of its own
+    drawn_by: ClassVar[dict[str, tuple[Draw, ...]]] = {}  # its normals, by the group's key that sets their size
+    per_string: ClassVar[bool] = False  # whether it takes only those of each string's first cell
 
     class Keys(Table):
         """The keys that it adds to a cell group. They switch it on too."""
@@ -117,8 +119,36 @@ class Part:
         """The policy's pack, where an arm assumes this part's keys. No arm is told of them otherwise."""
         return pack
 
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        """Of randomness, where it is wanted. Unless it says more, its first key stands for all of its stream."""
+        drawn_by, found, first = cls.drawn_by, [], 0
+        if not drawn_by and cls.stream is not None:
+            key = (*cls.switched_on_by, *cls.Keys.model_fields)[0]
+            drawn_by = {key: (Draw(cls.stream, 0, range(EVER)), Draw(cls.stream, 1, range(EVER)))}
+        for index, group in enumerate(pack.settings.cells):
+            cells = range(first, first := first + group.size, group.series if cls.per_string else 1)
+            found += [
+                Source(f"cells.{index}.{key}", draws, cells) for key, draws in drawn_by.items() if getattr(group, key)
+            ]
+        return found
+
+    def draws(self) -> dict[str, Floats]:
+        """What it has drawn once for each trial, by name and with the trials last. Asked before the first step."""
+        return {}
+
     def carry(self, step: int) -> None:
         """For the plant: settle this step's currents, before the metrics see them and anything moves."""
 
     def step(self, step: int) -> None:
         """`step` counts from 0."""
+
+
+def inherited_sources(pack: Pack, table: str, key: str, draw: Draw) -> list[Source]:
+    """Of a key that a cell group takes from the scenario's `table`, unless it has its own."""
+    found, first = [], 0
+    for index, group in enumerate(pack.settings.cells):
+        own, cells = getattr(getattr(group, table), key), range(first, first := first + group.size)
+        if getattr(getattr(pack.settings, table), key) if own is None else own:
+            found.append(Source(f"{'' if own is None else f'cells.{index}.'}{table}.{key}", (draw,), cells))
+    return found

@@ -16,7 +16,7 @@ LAYERS = [
     {"estimators", "qp"},
     {"plant", "sensors", "duty", "metrics", "tables"},
     {"parts"},
-    {"battery"},
+    {"battery", "mixture"},
     {"records", "protocols", "noise", "signals"},
     {"settings", "compiled"},
     {"arrays", "errors", "locks", "stopwatch", "threads", "version"},

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from fastbms.campaign.clusters.placement import Placement
-from fastbms.campaign.runner import outputs_for, run_campaign
+from fastbms.campaign.runner import Campaign, outputs_for, run_campaign
 from fastbms.campaign.sweep_files import point_paths
 from fastbms.plugins.loading import given_plugins
 from fastbms.protocols import ControllerFactory, EstimatorFactory, File, MetricFactory, PlantFactory, Plugins
@@ -21,6 +21,7 @@ from fastbms.scenario.loading import load_scenario, load_sweep
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike
 from fastbms.studies import tuning
+from fastbms.studies.settling import Goal, settle, unsettled
 from fastbms.studies.stress import run_stress
 from fastbms.studies.tuning import Tuning
 
@@ -49,20 +50,40 @@ def run(
     client: Any = None,
     overwrite: bool = False,
     progress: bool = True,
+    require: str | Sequence[str] = (),
+    share: float | str | None = None,
+    precision: float | None = None,
+    metric: str | None = None,
+    arm: str | None = None,
+    max_trials: int | None = None,
 ) -> Result:
     """Run a scenario, or carry on from what `out` already holds.
 
     Without `out` the file is temporary and lasts as long as the result. `controllers` and `estimators` give your
     own code the names that arms use, `metrics` adds your own scores, and `plant` takes the place of the cells.
     It runs on all cores, on `workers` of them (1: in this process), or on a `distributed.Client`.
+
+    With `require` and `share`, or with a `precision` for the mean of a `metric`, it adds trials until that is settled
+    for each arm, or for `arm`. It warns if it gets to `max_trials` first.
     """
     loaded, placement = load_scenario(scenario, overrides), Placement(workers, client)
     plugins = given_plugins(controllers, estimators, plant, metrics)
+    goal = Goal.of(require, share, precision, metric, arm, max_trials)
+
+    def into(path: Path) -> Result:
+        if goal is None:
+            return _results([(path, loaded)], plugins, placement, overwrite, progress)[0]
+        with Campaign(plugins, placement, not progress, _warn) as campaign:
+            result, report = settle(loaded, path, goal, campaign, overwrite)
+        if waiting := unsettled(report):
+            _warn(f"it is not settled for {', '.join(waiting)} after {result.trials:,} trials; raise max_trials")
+        return result
+
     if out is not None:
-        return _results([(Path(out), loaded)], plugins, placement, overwrite, progress)[0]
+        return into(Path(out))
     folder = tempfile.mkdtemp(prefix="fastbms-")
     try:
-        (result,) = _results([(Path(folder) / "result.h5", loaded)], plugins, placement, overwrite, progress)
+        result = into(Path(folder) / "result.h5")
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise

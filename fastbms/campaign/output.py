@@ -104,7 +104,7 @@ class Output:
         require_same(path, stored, self._run, extending=True)
         if not self._vouched_for(stored):
             return None
-        if (reached := _reach(progress)) > trials:
+        if (reached := progress.batches.reach()) > trials:
             raise InputError(f"{path} already holds trials up to {reached}; ask for at least that many")
         return progress
 
@@ -166,7 +166,7 @@ class Output:
         with contextlib.suppress(InputError, PermissionError):
             if self.finished and (progress := scan(journal_path(self._target))):
                 require_same(self.path, Provenance(progress.texts, progress.tables), self._run, extending=False)
-                if _reach(progress) <= self.stored_trials and not self.other_release:
+                if progress.batches.reach() <= self.stored_trials and not self.other_release:
                     journal_path(self._target).unlink()
 
     def release(self) -> None:
@@ -222,8 +222,3 @@ def _remedy(error: OSError) -> str:
     if error.errno in (errno.EMFILE, errno.ENFILE):
         return "allow more open files with `ulimit -n`"
     return "free some disk space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "check the folder"
-
-
-def _reach(progress: Contents) -> int:
-    """One past the last trial that any arm has."""
-    return max((progress.batches.entries(arm)[-1].stop for arm in progress.batches.trials()), default=0)

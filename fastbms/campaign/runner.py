@@ -6,10 +6,12 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
 from fastbms.campaign.clusters.placement import Placement, open_pool
+from fastbms.campaign.clusters.pools import Pool, ThisProcess
 from fastbms.campaign.output import Output
 from fastbms.campaign.rehearsal import rehearse
 from fastbms.campaign.scheduling import Dispatcher, workload
@@ -30,8 +32,10 @@ def outputs_for(
     plugins: Plugins,
     overwrite: bool,
     say: Callable[[str], None] = lambda text: None,
+    rehearsed: set[str] | None = None,
 ) -> list[Output]:
-    outputs, rehearsed = [], set[str]()
+    """`rehearsed` carries over from an earlier call what need not be tried again."""
+    outputs, rehearsed = [], set[str]() if rehearsed is None else rehearsed
     for path, scenario in targets:
         check_names(scenario, plugins)
         found = dict.fromkeys([*own_code_warnings(scenario, plugins), *rehearse(scenario, plugins, say, rehearsed)])
@@ -54,13 +58,16 @@ def _is_small(outputs: Sequence[Output]) -> bool:
     )
 
 
-def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Callable[[str], None]) -> None:
+def _announce_notes(outputs: Sequence[Output], say: Callable[[str], None], warn: Callable[[str], None]) -> None:
     """What the user should know before the work starts."""
     for note in dict.fromkeys(note for output in outputs for note in output.scenario.notes):
         if note.startswith(DERIVED):
             say(note)
         elif note.startswith(WARNING):
             warn(note.removeprefix(WARNING))
+
+
+def _announce_files(outputs: Sequence[Output], say: Callable[[str], None], warn: Callable[[str], None]) -> None:
     for output in outputs:
         if output.finished:
             say(f"{output.path}: already finished, with {output.stored_trials:,} trials; left alone.")
@@ -76,41 +83,76 @@ def _announce(outputs: Sequence[Output], say: Callable[[str], None], warn: Calla
             say(f"{output.path}: resuming; {output.kept_trials:,} trials are kept.")
 
 
+def progress_bar(total: int | None, done: int, quiet: bool) -> Any:
+    interval = 0.2 if sys.stderr.isatty() else 10
+    return tqdm(total=total, initial=done, unit="trial", disable=quiet, mininterval=interval, miniters=0)
+
+
+class Campaign(contextlib.ExitStack):
+    """Workers that stay from one `compute` to the next, since a study's next trials may depend on its last."""
+
+    def __init__(self, plugins: Plugins, placement: Placement, quiet: bool, warn: Callable[[str], None]) -> None:
+        super().__init__()
+        self.plugins, self.quiet, self._placement = plugins, quiet, placement
+        self.warn, self._say_once = functools.cache(warn), functools.cache(self.say)
+        self._workers, self._warm = self.enter_context(contextlib.ExitStack()), set[str]()
+        self._pool: Pool | None = None
+        self._here = ThisProcess(plugins)
+
+    def say(self, message: str) -> None:
+        if not self.quiet:
+            tqdm.write(message, file=sys.stderr)
+
+    def check(self, outputs: Sequence[Output], announce_files: bool = True) -> None:
+        """Raises if any of them holds something else, or cannot be written."""
+        for output in outputs:
+            output.claim()
+            output.release()
+        _announce_notes(outputs, self._say_once, self.warn)
+        _announce_files(outputs if announce_files else [], self.say, self.warn)
+
+    def _pool_for(self, outputs: Sequence[Output]) -> Pool:
+        small = self._placement == Placement() and not self._pool and _is_small(outputs)
+        here = small or not any(output.missing_arm_trials for output in outputs)
+        if here or self._placement.is_local:
+            arms = [(output.scenario, arm) for output in outputs for arm in output.missing]
+            for kind, (scenario, arm) in {workload(*each): each for each in arms}.items():
+                if kind not in self._warm:
+                    warm_up(PreparedArm(scenario, arm, self.plugins), self._say_once)
+                    self._warm.add(kind)
+        if here:
+            return self._here
+        self._pool = self._pool or self._workers.enter_context(open_pool(self._placement, self.plugins, self.say))
+        return self._pool
+
+    def compute(self, outputs: Sequence[Output], bar: Any = None, last: bool = False) -> None:
+        """Of checked outputs. It moves `bar` on by their trials, or shows its own. The `last` lets the workers go."""
+        if not (outputs := [output for output in outputs if not output.finished]):
+            return
+        with contextlib.ExitStack() as stack:
+            for output in outputs:
+                stack.callback(output.release)
+            outputs[0].claim()
+            outputs[0].begin()
+            pool, kept = self._pool_for(outputs), sum(output.kept_trials for output in outputs)
+            total = sum(output.scenario.settings.trials for output in outputs)
+            before = 0 if bar is None else bar.n
+            bar = stack.enter_context(progress_bar(total, kept, self.quiet)) if bar is None else bar
+            dispatcher = Dispatcher(
+                outputs, pool, lambda done: bar.update(before + min(kept + round(done), total) - bar.n)
+            )
+            try:
+                dispatcher.run(computed=self._workers.close if last else lambda: None)
+            except BaseException:
+                self._workers.close()
+                raise
+            bar.update(before + total - bar.n)
+
+
 def run_campaign(
     outputs: Sequence[Output], plugins: Plugins, placement: Placement, quiet: bool, warn: Callable[[str], None]
 ) -> None:
     """Every output is checked before anything is computed."""
-
-    def say(message: str) -> None:
-        if not quiet:
-            tqdm.write(message, file=sys.stderr)
-
-    with contextlib.ExitStack() as stack:
-        for output in outputs:
-            stack.callback(output.release)
-            output.claim()
-            output.release()
-        _announce(outputs, say, warn)
-        outputs = [output for output in outputs if not output.finished]
-        if not outputs:
-            return
-        outputs[0].claim()
-        outputs[0].begin()
-        if not any(output.missing_arm_trials for output in outputs) or (
-            placement == Placement() and _is_small(outputs)
-        ):
-            placement = Placement(workers=1)
-        if placement.is_local:
-            arms = [(output.scenario, arm) for output in outputs for arm in output.missing]
-            say_once = functools.cache(say)
-            for scenario, arm in {workload(*each): each for each in arms}.values():
-                warm_up(PreparedArm(scenario, arm, plugins), say_once)
-        workers = stack.enter_context(contextlib.ExitStack())
-        pool = workers.enter_context(open_pool(placement, plugins, say))
-        total = sum(output.scenario.settings.trials for output in outputs)
-        kept = sum(output.kept_trials for output in outputs)
-        interval = 0.2 if sys.stderr.isatty() else 10
-        with tqdm(total=total, initial=kept, unit="trial", disable=quiet, mininterval=interval, miniters=0) as bar:
-            dispatcher = Dispatcher(outputs, pool, lambda done: bar.update(min(kept + round(done), total) - bar.n))
-            dispatcher.run(computed=workers.close)
-            bar.update(total - bar.n)
+    with Campaign(plugins, placement, quiet, warn) as campaign:
+        campaign.check(outputs)
+        campaign.compute(outputs, last=True)

@@ -11,6 +11,7 @@ from fastbms.version import __version__
 
 if TYPE_CHECKING:
     from fastbms.engine.policy import PreparedArm
+    from fastbms.mixture import Mixture
     from fastbms.records import Batch
 
 
@@ -78,16 +79,25 @@ class _Reporter:
         self._send(Report(self._attempt, self._records, 1.0, time.perf_counter() - self._began))
 
 
-def compute(prepared: "PreparedArm", start: int, stop: int, send: Callable[[Report], None], interval: float) -> None:
+def compute(
+    prepared: "PreparedArm",
+    start: int,
+    stop: int,
+    send: Callable[[Report], None],
+    interval: float,
+    mixture: "Mixture | None" = None,
+) -> None:
     from fastbms.engine.trials import run_trials
     from fastbms.plugins.isolation import Crash
 
     if prepared.runs_apart:
         try:
-            return prepared.apart(compute, start, stop, send, interval)
+            return prepared.apart(compute, start, stop, send, interval, mixture)
         except Crash as crash:
             raise RunError(f"{crash}, in arm {prepared.name!r}. The finished trials are kept") from None
     settings = prepared.scenario.settings
     reporter = _Reporter(list(settings.arms).index(prepared.name), (stop - start) * settings.steps, send, interval)
-    run_trials(prepared, start, stop, reporter.add, each_step=lambda policy: reporter.step(policy.trials))
+    run_trials(
+        prepared, start, stop, reporter.add, each_step=lambda policy: reporter.step(policy.trials), mixture=mixture
+    )
     reporter.finish()

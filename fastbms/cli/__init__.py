@@ -5,7 +5,7 @@ import gc
 
 import click
 
-from fastbms.cli import cells, inputs, reading, running, stress, tuning
+from fastbms.cli import assurance, cells, inputs, reading, running, stress, tuning
 from fastbms.version import __version__
 
 
@@ -26,6 +26,10 @@ for each in (
     running.sweep,
     tuning.tune,
     stress.stress,
+    assurance.check,
+    assurance.tail,
+    assurance.sensitivity,
+    assurance.draws,
     running.bench,
     reading.summary,
     reading.plot,

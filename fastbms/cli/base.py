@@ -21,6 +21,7 @@ from fastbms.errors import InputError, RunError
 if TYPE_CHECKING:
     from fastbms.protocols import Plugins
 
+_RESUMING = ("run", "sweep", "stress", "tail", "sensitivity")
 _ECHO_SECONDS = 2.0  # a shell, `make` or `timeout` passes on a signal that has already arrived
 
 
@@ -63,7 +64,11 @@ class Command(click.Command):
                 say(f"error: {error}")
                 context.exit(2 if isinstance(error, InputError) else 1)
             except KeyboardInterrupt:
-                advice = " The same command carries on from here." if self.name in ("run", "sweep") else ""
+                advice = (
+                    " The same command carries on from here."
+                    if context.params.get("out") and self.name in _RESUMING
+                    else ""
+                )
                 with contextlib.suppress(OSError):  # the terminal may have gone
                     say(f"\nInterrupted.{advice}")
                 context.exit(130)
@@ -92,6 +97,20 @@ scenario_options = options(
 )
 
 
+placement_options = options(
+    click.option(
+        "--workers", type=click.IntRange(1, 4096), help="Local workers; 1 runs in this process.  [default: all cores]"
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler, or its scheduler file."),
+    click.option(
+        "--cluster",
+        type=click.Choice(["slurm", "pbs", "sge", "lsf"], case_sensitive=False),
+        help="Submit workers to this queue.",
+    ),
+)
+requirement_option = click.option(
+    "--require", multiple=True, metavar='"METRIC<X"', help='Such as "feedback_max_error<5%". Repeated, all must hold.'
+)
 plugin_option = click.option(
     "--plugin", "plugin_files", multiple=True, metavar="NAME=FILE",
     help="Your own code, as NAME=FILE.py:Class, NAME=FILE.c or NAME=LIBRARY; repeat it for more.",

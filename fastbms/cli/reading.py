@@ -116,12 +116,15 @@ def replay(file: Path, trial: str, arm: str | None, plugin_files: tuple[str, ...
     from fastbms.figures.details import trial_figure
     from fastbms.figures.style import figure_path, save, writing
     from fastbms.results.result import load_result
+    from fastbms.studies.extremes import extremes, extremes_text
     from fastbms.studies.replay import choose_trial, comparison, recompute, trace_csv
+    from fastbms.studies.stages import sources_of
 
     result = load_result(file)
     index = choose_trial(result, trial, arm)
-    arms = recompute(result, index, say, plugins_from(plugin_files))
+    arms = recompute(result, index, say, plugins := plugins_from(plugin_files))
     click.echo(comparison(result, index, arms))
+    click.echo(f"\n{extremes_text(extremes(result.scenario, index, sources_of(result.scenario, plugins)))}\n")
     path = figure_path(out, f"{file.stem}-trial-{index}", suffix)
     save(lambda: trial_figure(result.scenario, index, arms), path)
     with writing(path.with_suffix(".csv")) as table, table.open("w", encoding="utf-8") as text:

@@ -7,20 +7,23 @@ from typing import Any
 
 import click
 
-from fastbms.cli.base import command, options, overrides, plugin_option, plugins_from, say, scenario_options
+from fastbms.cli.base import (
+    command,
+    options,
+    overrides,
+    placement_options,
+    plugin_option,
+    plugins_from,
+    requirement_option,
+    say,
+    scenario_options,
+)
+from fastbms.errors import InputError
 
 _campaign_options = options(
     scenario_options,
     plugin_option,
-    click.option(
-        "--workers", type=click.IntRange(1, 4096), help="Local workers; 1 runs in this process.  [default: all cores]"
-    ),
-    click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler, or its scheduler file."),
-    click.option(
-        "--cluster",
-        type=click.Choice(["slurm", "pbs", "sge", "lsf"], case_sensitive=False),
-        help="Submit workers to this queue.",
-    ),
+    placement_options,
     click.option("--overwrite", is_flag=True, help="Replace an output that holds something else."),
     click.option("--dry-run", is_flag=True, help="Only list the work, with its expected time and disk."),
     click.option("--quiet", is_flag=True, help="Print only errors."),
@@ -66,16 +69,52 @@ def _campaign(
         click.echo("Whether this holds on cells that the arms do not know: fastbms stress, with the same scenario")
 
 
+def _settle(
+    scenario: Any, out: Path, goal: Any, plugin_files: tuple[str, ...], overwrite: bool, quiet: bool, **where: Any
+) -> None:
+    from fastbms.campaign.clusters.placement import Placement
+    from fastbms.campaign.runner import Campaign
+    from fastbms.results.verdicts import EXIT_CODES
+    from fastbms.studies.settling import settle, settled_text
+
+    tell = (lambda message: None) if quiet else say
+    with Campaign(
+        plugins_from(plugin_files), Placement(**where), quiet, lambda text: tell(f"warning: {text}")
+    ) as campaign:
+        result, report = settle(scenario, out, goal, campaign, overwrite)
+    if not quiet:
+        click.echo(settled_text(result, report))
+        click.echo(f"Every metric, and the tails: fastbms summary {shlex.quote(str(out))}")
+    click.get_current_context().exit(EXIT_CODES[report["verdict"]])
+
+
 @command()
 @click.option("--out", required=True, type=Path, metavar="FILE.h5", help="The result file.")
 @_campaign_options
+@requirement_option
+@click.option("--share", help="Add trials until it is decided whether this share of them meets --require.")
+@click.option("--precision", type=float, help="Add trials until each mean is known to this share of itself.")
+@click.option("--metric", help="Whose mean that is.  [default: the first of the scenario's table]")
+@click.option("--arm", help="Settle it for this arm alone.")
+@click.option("--max-trials", type=int, help="Add no more than this.  [default: 1,000,000]")
 def run(
     scenario: str, out: Path, assignments: tuple[str, ...], trials: int | None, seed: int | None, **how: Any
 ) -> None:
-    """Run a scenario, or carry on with it."""
+    """Run a scenario, or carry on with it.
+
+    With --require or --precision, the exit code is 0 if that is met, 3 if it has failed, and 4 if it is undecided.
+    """
     from fastbms.scenario.loading import load_scenario
 
-    _campaign([(out, load_scenario(scenario, overrides(assignments, trials, seed)))], **how)
+    loaded = load_scenario(scenario, overrides(assignments, trials, seed))
+    asked = {name: how.pop(name) for name in ("require", "share", "precision", "metric", "arm", "max_trials")}
+    if any(value not in (None, ()) for value in asked.values()):
+        from fastbms.studies.settling import Goal
+
+        if how.pop("dry_run"):
+            raise InputError("--dry-run cannot know how many trials will settle it; give --trials in its place")
+        return _settle(loaded, out, Goal.of(**asked), **how)
+    _campaign([(out, loaded)], **how)
 
 
 @command()

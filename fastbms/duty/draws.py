@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fastbms.arrays import Integers
+from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.noise import Noise
+from fastbms.noise import EVER, Draw, Noise, Source
 from fastbms.parts import Block, Duty, Gains, Part
 from fastbms.settings import Frequency, Settings
 
@@ -47,10 +47,17 @@ class Start(Part):
     def wanted(cls, pack: Pack, duty: Duty) -> bool:
         return duty.clear is not None
 
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return [Source("reference.draw_hours", (Draw(cls.stream),), range(1))]
+
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         assert block.duty.clear is not None
         block.start[:] = drawn_starts(block.settings, block.duty.clear, block.noise)
+
+    def draws(self) -> dict[str, Floats]:
+        return {"start_hours": self.block.start[None].astype(float) * self.block.settings.step_hours}
 
 
 class Swell(Part):
@@ -64,6 +71,10 @@ class Swell(Part):
         settings = pack.settings
         return bool(settings.draw_hours) and duty.clear is None and not isinstance(settings.reference, Frequency)
 
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return [Source("reference.draw_hours", (Draw(cls.stream, 0, range(1, EVER)),), range(1))]
+
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         settings = block.settings
@@ -73,3 +84,6 @@ class Swell(Part):
             normals = block.noise.normals(self.stream, index + 1)[0, 0].tolist()
             knot[:] = [math.exp(_GAIN_SPREAD * (each - _GAIN_SPREAD / 2)) for each in normals]
         block.gains = Gains(knots, settings.step_hours / hours)
+
+    def draws(self) -> dict[str, Floats]:
+        return {"duty_factor": self.block.gains.knots}

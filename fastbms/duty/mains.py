@@ -14,7 +14,7 @@ from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.maths import clip
-from fastbms.noise import Noise
+from fastbms.noise import EVER, Draw, Noise, Source
 from fastbms.parts import Block, Duty, Part
 from fastbms.settings import Frequency
 
@@ -102,6 +102,12 @@ class Mains(Part):
     @classmethod
     def wanted(cls, pack: Pack, duty: Duty) -> bool:
         return isinstance(pack.settings.reference, Frequency) and bool(pack.settings.draw_hours) and duty.clear is None
+
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return [
+            Source("reference.draw_hours", tuple(Draw(cls.stream, half, range(1, EVER)) for half in (0, 1)), range(1))
+        ]
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)

@@ -16,7 +16,7 @@ from fastbms.duty import DUTY
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.engine.traces import Traces
 from fastbms.estimators.truth import Truth
-from fastbms.noise import Noise
+from fastbms.mixture import Mixture, noise_of
 from fastbms.parts import Block, Part
 from fastbms.records import Arrays, span_steps
 from fastbms.sensors import SENSORS
@@ -46,10 +46,18 @@ def _observe(block: Block, policy: Policy, step: int) -> None:
 class Loop:
     """Trials start..stop-1 of one arm, of which the first `traced` are traced."""
 
-    def __init__(self, prepared: PreparedArm, start: int, stop: int, traced: int, clock: Stopwatch) -> None:
+    def __init__(
+        self,
+        prepared: PreparedArm,
+        start: int,
+        stop: int,
+        traced: int,
+        clock: Stopwatch,
+        mixture: Mixture | None = None,
+    ) -> None:
         pack, settings, trials = prepared.true_pack, prepared.scenario.settings, stop - start
         self.clock, self._timed = clock, not isinstance(clock, Untimed)
-        noise = Noise(settings.seed, start, trials, pack.size, clock if self._timed else None)
+        noise = noise_of(settings.seed, start, stop, pack.size, mixture, clock if self._timed else None)
         span, scenario = span_steps(settings, prepared.name), prepared.scenario
         self.block = block = Block(pack, scenario.duty, trials, noise, span, scenario.ambient_c)
         duty, plant, sensors = (_started(kinds, prepared, block) for kinds in (DUTY, prepared.plant, SENSORS))

@@ -93,6 +93,11 @@ class PreparedArm:
         )
         return option_warnings(self.firmwares, self.assumed_pack, self.arm.options, others, key)
 
+    def metric_names(self) -> list[str]:
+        """Of the values that each of its trials will have."""
+        names = [name for kind in METRICS if self.wants(kind) for name in kind.names(self.scenario.settings, self.arm)]
+        return [*names, *self.plugins.metrics]
+
     def wants(self, part: type[Part]) -> bool:
         if part not in self._wanted:
             self._wanted[part] = part.wanted(self.true_pack, self.scenario.duty)

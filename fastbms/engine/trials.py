@@ -9,6 +9,7 @@ from fastbms.compiled.vector import WIDTH
 from fastbms.engine.loop import Loop
 from fastbms.engine.policy import Policy, PreparedArm
 from fastbms.estimators import ESTIMATORS
+from fastbms.mixture import Mixture
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, merge, span_steps, with_feedback
 from fastbms.scenario.scenario import Scenario
 from fastbms.stopwatch import Stopwatch, Untimed
@@ -52,12 +53,13 @@ def _run_block(loop: Loop, start: int, steps: int, failed: Flags, emit: Emit, ea
 
 def run_trials(
     prepared: PreparedArm, start: int, stop: int, emit: Emit, *, trace_all: bool = False, steps: int | None = None,
-    each_step: EachStep | None = None, clock: Stopwatch | None = None,
+    each_step: EachStep | None = None, clock: Stopwatch | None = None, mixture: Mixture | None = None,
 ) -> None:  # fmt: skip
     """Emit the spans of trials start..stop-1 as they end, and then their outcome. `steps` cuts the trials short.
 
-    Totals per step leave out failed trials. When one fails after a span has gone out, its block runs again and emits
-    every span anew; a later span replaces the earlier one with the same `start` and `first_step`.
+    `mixture` gives the noise of just these trials. Totals per step leave out failed trials. When one fails after a span
+    has gone out, its block runs again and emits every span anew; a later span replaces the earlier one with the same
+    `start` and `first_step`.
     """
     settings, clock = prepared.scenario.settings, clock or Untimed()
     width, steps = block_width(prepared.scenario, prepared.name), min(steps or settings.steps, settings.steps)
@@ -70,7 +72,7 @@ def run_trials(
             traced = last - first if trace_all else max(min(last, settings.traces) - first, 0)
             send, left_out = held.append if one_span and not traced else emit, np.zeros(last - first, bool)
             while True:
-                loop = Loop(prepared, first, last, traced, clock)
+                loop = Loop(prepared, first, last, traced, clock, mixture and mixture.part(first - start, last - start))
                 clock.lap("set-up")
                 arrays = _run_block(loop, first, steps, left_out, send, each_step)
                 clock.lap("storing")
@@ -84,16 +86,18 @@ def run_trials(
     clock.lap("storing")
 
 
-def whole_trials(prepared: PreparedArm, start: int, stop: int, trace_all: bool = False) -> Arrays:
+def whole_trials(
+    prepared: PreparedArm, start: int, stop: int, trace_all: bool = False, mixture: Mixture | None = None
+) -> Arrays:
     """All that these trials yield, joined in memory."""
     if prepared.runs_apart:
-        return prepared.apart(whole_trials, start, stop, trace_all)
+        return prepared.apart(whole_trials, start, stop, trace_all, mixture)
     spans: dict[int, dict[int, Batch]] = {}
 
     def keep(batch: Batch) -> None:
         spans.setdefault(batch.first_step, {})[batch.start] = batch
 
-    run_trials(prepared, start, stop, keep, trace_all=trace_all)
+    run_trials(prepared, start, stop, keep, trace_all=trace_all, mixture=mixture)
     outcome = with_feedback(spans.pop(OUTCOME)[start].arrays, prepared.arm.feedback)
     parts = [merge(list(blocks.values())).arrays for blocks in spans.values()]
     return outcome | {path: np.concatenate([part[path] for part in parts], axis=1) for path in parts[0]}

@@ -12,6 +12,7 @@ from fastbms.compiled.lanes import read
 from fastbms.compiled.vector import WIDTH, load, padded, splat, total, where
 from fastbms.parts import Block, Part
 from fastbms.records import FIXED_POINT, Arrays, band_scales
+from fastbms.settings import Arm, Settings
 
 
 class Score(NamedTuple):
@@ -38,6 +39,11 @@ class Metric(Part):
         super().__init__(block)
         self.steps = block.settings.steps - block.settings.warm_up_steps  # that are scored
         self._sums: list[Floats] = []
+
+    @classmethod
+    def names(cls, settings: Settings, arm: Arm) -> list[str]:
+        """Of the scores that it gives this arm, where it is wanted."""
+        return list(cls.scores)
 
     def new_sum(self) -> Floats:
         """Zeros [trials], which go back to zero after the warm-up."""

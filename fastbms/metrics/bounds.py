@@ -6,6 +6,7 @@ from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Duty
+from fastbms.settings import Arm, Settings
 
 BOUND_OF = {"peak_reduction_kw": "best_peak_reduction_kw", "revenue": "best_revenue"}
 
@@ -19,6 +20,12 @@ class Bounds(Metric):
     @classmethod
     def wanted(cls, pack: Pack, duty: Duty) -> bool:
         return not pack.settings.has_reference
+
+    @classmethod
+    def names(cls, settings: Settings, arm: Arm) -> list[str]:
+        return {"peak-shaving": ["best_peak_reduction_kw"], "arbitrage": ["best_revenue"]}.get(
+            settings.reference.kind, []
+        )
 
     def per_trial(self) -> dict[str, Floats]:
         return self.block.bounds

@@ -12,6 +12,7 @@ from fastbms.compiled.maths import larger, smaller
 from fastbms.metrics.base import Metric, Score, fixed_point_sums
 from fastbms.parts import Block
 from fastbms.records import Arrays
+from fastbms.settings import Arm, Settings
 
 # Each estimator has these, after its own name. Coverage aims at 95%, so neither way is better.
 ESTIMATOR_SCORES = {
@@ -53,6 +54,11 @@ _call_add_errors = fixed_types(_add_errors)
 
 
 class Errors(Metric):
+    @classmethod
+    def names(cls, settings: Settings, arm: Arm) -> list[str]:
+        own = [name + ending for name in settings.estimators_of(arm) for ending in ESTIMATOR_SCORES]
+        return ["feedback_rmse", "feedback_max_error", "feedback_error", *own]
+
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         self._errors = {name: _ErrorSums(*(self.new_sum() for _ in _ErrorSums._fields)) for name in block.beliefs}

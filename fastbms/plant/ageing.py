@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -15,6 +15,7 @@ from fastbms.compiled.jit import fixed_types, helper, inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, exp, indices_below, larger, log
 from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, gather, load, padded, store, where
+from fastbms.noise import Draw
 from fastbms.parts import Block, Duty, Part
 from fastbms.plant.ageing_laws import ROOM_K, SOC, Coefficients, LawName, law_of
 from fastbms.plant.spread import log_normal
@@ -182,6 +183,7 @@ class Ageing(Part):
 
     name = "ageing"
     stream = 3
+    drawn_by: ClassVar = {"ageing_spread": (Draw(stream),)}
 
     class Keys(Table):
         ageing: LawName | None = None
@@ -206,6 +208,9 @@ class Ageing(Part):
         )  # fmt: skip
         self._hours, self._last = float(block.settings.step_hours), block.settings.steps - 1
         self._every = max(round(_SETTLING_HOURS / self._hours), 1)
+
+    def draws(self) -> dict[str, Floats]:
+        return {"ageing_pace": self._cells.pace}
 
     def step(self, step: int) -> None:
         waited = step % self._every + 1

@@ -6,11 +6,12 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import clip
 from fastbms.compiled.vector import aligned, fma
-from fastbms.noise import START_STREAM, STEP_STREAM
-from fastbms.parts import Block, Part
+from fastbms.noise import EVER, START_STREAM, STEP_STREAM, Draw, Source
+from fastbms.parts import Block, Part, inherited_sources
 
 
 @kernel
@@ -38,8 +39,23 @@ def first_soc(block: Block) -> Floats:
     return np.clip(pack.initial_soc[:, None] + np.sqrt(pack.initial_variance)[:, None] * start, 0, 1)
 
 
+def start_sources(pack: Pack) -> list[Source]:
+    correlation, own = (
+        pack.settings.initial.correlation,
+        inherited_sources(pack, "initial", "variance", Draw(START_STREAM)),
+    )
+    shared = [Source("initial.correlation", (Draw(START_STREAM, 1),), range(1))] if correlation and own else []
+    return own * (correlation < 1) + shared
+
+
 class Charge(Part):
     name = "plant"
+
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return start_sources(pack) + inherited_sources(
+            pack, "noise", "process_variance", Draw(STEP_STREAM, 0, range(EVER))
+        )
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
@@ -48,6 +64,13 @@ class Charge(Part):
         self._constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain)
         self._states = (block.soc, block.ocv, block.slope, aligned(block.trials), not block.curves)
         self._move(block.flowing, np.zeros((1, *block.soc.shape)))
+
+    def draws(self) -> dict[str, Floats]:
+        block = self.block
+        return {
+            "initial_soc": block.soc,
+            "capacity_ah": block.pack.values("capacity_ah")[:, None] * block.capacity_factor,
+        }
 
     def _move(self, current: Floats, normals: Floats) -> None:
         block, (curves, deviation, gain) = self.block, self._constants

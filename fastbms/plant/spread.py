@@ -1,9 +1,11 @@
 """Cells that differ from their nominal capacity and resistance."""
 
+from typing import ClassVar
+
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import kernel
 from fastbms.compiled.maths import exp
-from fastbms.noise import START_STREAM
+from fastbms.noise import START_STREAM, Draw
 from fastbms.parts import Block, Part
 
 
@@ -18,6 +20,7 @@ def log_normal(spread: Floats, normals: Floats) -> None:
 class Spread(Part):
     name = "plant"
     switched_on_by = ("capacity_spread", "resistance_spread")
+    drawn_by: ClassVar = {key: (Draw(START_STREAM, half, range(1, 2)),) for half, key in enumerate(switched_on_by)}
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
@@ -27,3 +30,7 @@ class Spread(Part):
         block.capacity_factor *= capacity
         block.gain /= capacity
         block.resistance_factor *= resistance
+        self._resistance = resistance
+
+    def draws(self) -> dict[str, Floats]:
+        return {"resistance_factor": self._resistance}

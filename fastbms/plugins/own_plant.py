@@ -9,13 +9,16 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import evaluate
 from fastbms.battery.moving_curves import ages
+from fastbms.battery.pack import Pack
 from fastbms.errors import InputError, RunError
+from fastbms.mixture import OWN_PLANT_STREAM
+from fastbms.noise import Draw, Source
 from fastbms.parts import Block, Part
 from fastbms.plant import PLANT
-from fastbms.plant.charge import first_soc
+from fastbms.plant.charge import first_soc, start_sources
 from fastbms.plant.temperature import Temperature
 from fastbms.plugins.adapters import model_of
-from fastbms.protocols import PlantFactory
+from fastbms.protocols import OWN_PLANT, PlantFactory
 
 _SOC_SLACK = 0.05  # past a rail, which a physical model may reach
 
@@ -48,6 +51,10 @@ class _OwnCells(Part):
     name = "own plant"
     factory: ClassVar[PlantFactory]
 
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return [*start_sources(pack), Source(OWN_PLANT, (Draw(OWN_PLANT_STREAM, 0, range(0)),), range(0))]
+
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         if ages(block.settings):
@@ -59,7 +66,9 @@ class _OwnCells(Part):
         model, self._plants = model_of(block.pack, block.duty.reference), []
         for lane in range(block.trials):
             with self._naming(lane, "as it started"):
-                self._plants.append(type(self).factory(model, block.first_trial + lane, block.soc[:, lane].copy()))
+                self._plants.append(
+                    type(self).factory(model, int(block.noise.numbers[lane]), block.soc[:, lane].copy())
+                )
 
     @contextlib.contextmanager
     def _naming(self, lane: int, when: str) -> Iterator[None]:

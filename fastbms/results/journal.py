@@ -113,6 +113,10 @@ class Index:
     def entries(self, arm: int, first_step: int = OUTCOME) -> list[Entry]:
         return sorted(self._committed.get((arm, first_step), []))
 
+    def reach(self) -> int:
+        """One past the last trial that any arm has."""
+        return max((self.entries(arm)[-1].stop for arm in self.trials()), default=0)
+
     def trials(self) -> Counter[int]:
         """By arm, for those that have any."""
         arms = [arm for arm, first_step in self._committed if first_step == OUTCOME]
@@ -163,6 +167,12 @@ def trials_kept(result: Path) -> int:
     """In the progress of a result, per arm."""
     contents = scan(journal_path(result))
     return contents.batches.trials().total() // len(json.loads(contents.texts["scenario"])["arms"]) if contents else 0
+
+
+def trials_begun(result: Path) -> int:
+    """One past the last trial that any arm has in the progress of a result."""
+    contents = scan(journal_path(Path(os.path.realpath(result))))
+    return contents.batches.reach() if contents else 0
 
 
 def unfinished(result: Path) -> str:

@@ -12,6 +12,7 @@ from fastbms.arrays import Flags, Floats
 from fastbms.errors import InputError
 from fastbms.metrics import OWN_SCORES, SCORES, Score
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, is_by_step, is_total, path_name, span_steps
+from fastbms.results.draws import draws_of
 from fastbms.results.writer import TRIALS_PER_WRITE
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.stored import opened
@@ -70,6 +71,10 @@ class Reader:
 
     def failed(self, arm: str) -> Flags:
         return self._read(arm, "flags/", "failed")
+
+    def draws(self, *names: str) -> dict[str, Floats]:
+        """What each trial drew at its start, by name: [trials, cells], or [trials, strings] for a current sensor."""
+        return draws_of(self.scenario, names)
 
     def trace(self, arm: str, name: str) -> Floats:
         """[traces, steps, cells] of "soc", "current", "voltage", "ekf/mean", "ekf/variance" and so on."""

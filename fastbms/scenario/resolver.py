@@ -19,7 +19,7 @@ from fastbms.scenario.checks import warnings_for
 from fastbms.scenario.curves import read_curve
 from fastbms.scenario.demand import Demand, build_demand, require_absolute
 from fastbms.scenario.keys import join_key, with_values
-from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
+from fastbms.scenario.scenario import DERIVED, STOPPING, WARNING, Scenario
 from fastbms.scenario.series import FromSeries, Read, is_made_up, read_forecast, read_series
 from fastbms.scenario.services import require_sound_keys
 from fastbms.scenario.sources import Source
@@ -80,7 +80,9 @@ class Resolver:
         settings, reference = stored.settings, stored.settings.reference
         of_file = (f"{getattr(reference, 'file', '')}: ", f"{WARNING}{getattr(reference, 'file', '')}: ")
         notes = [
-            note for note in stored.notes if note.startswith(of_file) or not note.startswith((DERIVED, WARNING, "arm "))
+            note
+            for note in stored.notes
+            if note.startswith(of_file) or not note.startswith((DERIVED, STOPPING, WARNING, "arm "))
         ]
         for view in (stored, *stored.assumptions.values()):
             for group, curve in zip(view.settings.cells, view.curves, strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.curves import Curve
+from fastbms.mixture import Mixture
 from fastbms.parts import Duty
 from fastbms.records import path_name
 from fastbms.scenario import schema
@@ -18,6 +19,7 @@ from fastbms.settings import AmbientFile, Settings
 
 # Notes that start with these are shown before a run.
 DERIVED, WARNING = "derived: ", "warning: "
+STOPPING = "stopping: "  # starts the note of a run whose own trials decided how many it has
 _OF_SERVICES = ("price", "midnights", "clear")
 
 
@@ -41,6 +43,8 @@ class Scenario:
     midnights: Integers | None = None
     clear: Integers | None = None
     forecasts: Mapping[str, Floats] = field(default_factory=dict)  # by arm, for those that read one from a file
+    mixture: Mixture | None = None  # the noise of its trials, where a study has chosen them
+    origin: "Scenario | None" = None  # the same but for its trials, from which its arms are prepared
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its value, as `load_scenario` takes them."""
@@ -58,6 +62,13 @@ class Scenario:
         if self.command is None or self.load_kw is None or not self.settings.has_reference:
             return None
         return float(self.command[0] + self.load_kw[0])
+
+    def with_trials(self, trials: int, mixture: Mixture | None = None) -> "Scenario":
+        settings = self.settings.model_copy(update={"trials": trials})
+        return replace(self, settings=settings, mixture=mixture, origin=self.origin or self)
+
+    def mixture_of(self, start: int, stop: int) -> Mixture | None:
+        return self.mixture and self.mixture.part(start, stop)
 
     def assumed_by(self, arm: str) -> "Scenario":
         """What this arm's policy is built from. The reference would tell the future, so not every arm gets it."""
@@ -80,7 +91,7 @@ class Scenario:
             for path, values in assumed.tables().items():
                 if not np.array_equal(values, tables[path]):
                     tables[_arm_path(arm, path)] = values
-        return tables
+        return tables | (self.mixture.tables() if self.mixture else {})
 
     def texts(self) -> dict[str, str]:
         """The rest, named as the root attributes of a result file."""
@@ -108,7 +119,7 @@ class Scenario:
             for name, arm in settings.arms.items()
             if isinstance(arm.forecast, dict)
         }
-        scenario = replace(scenario, ambient_c=ambient, forecasts=forecasts)
+        scenario = replace(scenario, ambient_c=ambient, forecasts=forecasts, mixture=Mixture.stored_in(tables))
         return replace(scenario, notes=notes, point=point, assumptions=assumptions, derived=derived)
 
 

@@ -3,17 +3,21 @@
 They act on the reading that the policy gets. Each takes the noise of the string's first cell.
 """
 
+from typing import ClassVar
+
 import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import per_string
 from fastbms.battery.strings import string_current, to_cells
+from fastbms.noise import EVER, Draw
 from fastbms.parts import Block, Part
 from fastbms.sensors.rounding import round_to_steps
 
 
 class _OfStrings(Part):
     name = "sensors"
+    per_string = True
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
@@ -35,11 +39,15 @@ class _OfStrings(Part):
 class CurrentGain(_OfStrings):
     switched_on_by = ("current_gain_spread",)
     stream = 6
+    drawn_by: ClassVar = {"current_gain_spread": (Draw(stream),)}
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         self._error = self._sizes("current_gain_spread") * block.noise.normals(self.stream, 0)[0, self._first]
         self._true = np.zeros_like(self._amperes)
+
+    def draws(self) -> dict[str, Floats]:
+        return {"current_gain_error": self._error}
 
     def _distort(self, amperes: Floats, step: int) -> None:
         string_current(self.block.pack.first_cell, self.block.flowing, self._true)
@@ -49,6 +57,7 @@ class CurrentGain(_OfStrings):
 class CurrentNoise(_OfStrings):
     switched_on_by = ("current_noise_a",)
     stream = 7
+    drawn_by: ClassVar = {"current_noise_a": (Draw(stream, 0, range(1, EVER)),)}
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)

@@ -15,6 +15,7 @@ from fastbms.battery.pack import Pack
 from fastbms.battery.strings import string_current, to_cells
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.vector import where
+from fastbms.noise import EVER, Draw, Source
 from fastbms.parts import Block, Duty, Part
 from fastbms.settings import Fault
 
@@ -72,6 +73,16 @@ class Faults(Part):
     @classmethod
     def wanted(cls, pack: Pack, duty: Duty) -> bool:
         return bool(pack.settings.faults)
+
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return [
+            Source(
+                f"faults.{at}.per_day", tuple(Draw(stream, half, range(1, EVER)) for half in (0, 1)), range(pack.size)
+            )
+            for at, (stream, fault) in enumerate(enumerate(pack.settings.faults, cls.stream))
+            if fault.per_day
+        ]
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)

@@ -1,14 +1,19 @@
 """Each cell's temperature sensor, with an offset of its own."""
 
+from typing import ClassVar
+
 import numpy as np
 
+from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
+from fastbms.noise import Draw
 from fastbms.parts import Block, Duty, Part
 
 
 class Thermometer(Part):
     name = "sensors"
     stream = 4
+    drawn_by: ClassVar = {"temperature_offset_spread_k": (Draw(stream),)}
 
     @classmethod
     def wanted(cls, pack: Pack, duty: Duty) -> bool:
@@ -19,6 +24,9 @@ class Thermometer(Part):
         spread = block.pack.values("temperature_offset_spread_k")
         self._offset = spread[:, None] * block.noise.normals(self.stream, 0)[0]
         self.step(0)  # the policy must know the temperature before its first request
+
+    def draws(self) -> dict[str, Floats]:
+        return {"temperature_offset_k": self._offset}
 
     def step(self, step: int) -> None:
         np.add(self.block.temperature, self._offset, out=self.block.readings.temperature)

@@ -1,10 +1,12 @@
 """Errors of the voltage that last: one that wanders, and a fixed offset. Both are stationary from the start."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import fixed_types, kernel
-from fastbms.noise import DRIFT_STREAM
+from fastbms.noise import DRIFT_STREAM, EVER, Draw
 from fastbms.parts import Block, Part
 from fastbms.sensors.gauss_markov import wander
 
@@ -26,6 +28,10 @@ _call_add_errors = fixed_types(_add_errors)
 class VoltageError(Part):
     name = "sensors"
     switched_on_by = ("voltage_error_v", "voltage_offset_spread_v")
+    drawn_by: ClassVar = {
+        "voltage_error_v": (Draw(DRIFT_STREAM, 0, range(EVER)),),
+        "voltage_offset_spread_v": (Draw(DRIFT_STREAM, 1),),
+    }
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
@@ -34,6 +40,9 @@ class VoltageError(Part):
         self._deviation = pack.values("voltage_error_v")
         self._error = self._deviation[:, None] * normals[0]
         self._offset = pack.values("voltage_offset_spread_v")[:, None] * normals[1]
+
+    def draws(self) -> dict[str, Floats]:
+        return {"voltage_error_v": self._error, "voltage_offset_v": self._offset}
 
     def step(self, step: int) -> None:
         block = self.block

@@ -3,10 +3,11 @@
 import numpy as np
 
 from fastbms.arrays import Floats
+from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.vector import fma
-from fastbms.noise import STEP_STREAM
-from fastbms.parts import Block, Part
+from fastbms.noise import EVER, STEP_STREAM, Draw, Source
+from fastbms.parts import Block, Part, inherited_sources
 
 
 @kernel
@@ -22,6 +23,10 @@ _call_read = fixed_types(_read)
 
 class Voltmeter(Part):
     name = "sensors"
+
+    @classmethod
+    def sources(cls, pack: Pack) -> list[Source]:
+        return inherited_sources(pack, "noise", "voltage_variance", Draw(STEP_STREAM, 1, range(EVER)))
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)

@@ -35,6 +35,8 @@ def _worst_trial(result: Result, arms: Sequence[str]) -> int:
 
 
 def choose_trial(result: Result, trial: str, arm: str | None) -> int:
+    if trial == "worst" and result.scenario.mixture and not result.scenario.mixture.addresses.size:
+        return 0  # tail keeps the worst by its own metric first
     if trial == "worst":
         return _worst_trial(result, [arm] if arm else result.arms)
     if not (trial.isdecimal() and int(trial) < result.trials):
@@ -62,9 +64,10 @@ def recompute(result: Result, trial: int, say: Callable[[str], None], plugins: P
     tables = {name: arm.model_dump() for name, arm in arms.items()}
     scenario = load_scenario(result.scenario, {"arms": tables, "estimators": watchers})
     check_names(scenario, plugins, spare_options=bool(missing))
+    mixture = result.scenario.mixture_of(trial, trial + 1)
     with compiling(say):
         return {
-            name: whole_trials(PreparedArm(scenario, name, plugins), trial, trial + 1, trace_all=True) for name in arms
+            name: whole_trials(PreparedArm(scenario, name, plugins), trial, trial + 1, True, mixture) for name in arms
         }
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import pickle
 import queue
 import time
 import uuid
@@ -83,10 +84,12 @@ class DaskPool:
             self.submit(stuck.task, stuck.attempts)
 
     def submit(self, task: Task, attempts: set[object] | None = None) -> None:
-        if self._job is None or self._job[0] is not task.scenario:
-            self._job = task.scenario, pack_job(task.scenario, self._plugins)
+        if self._job is None or self._job[0] is not task.prepared_from:
+            self._job = task.prepared_from, pack_job(task.prepared_from, self._plugins)
         key, interval = f"fastbms-{uuid.uuid4().hex}", 1.5 * self.task_seconds
         order = Order(build_name(), self._job[1], task.arm, task.start, task.stop, self._queue.name, interval)
+        if mixture := task.scenario.mixture_of(task.start, task.stop):
+            order = order._replace(mixture=pickle.dumps(mixture))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the reference of a very long trial
             future = self._client.submit(self.work, *order, key=key)

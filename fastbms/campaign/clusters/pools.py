@@ -18,6 +18,11 @@ class Task(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def prepared_from(self) -> Scenario:
+        """The stages of a study share this, so a worker prepares its arm once."""
+        return self.scenario.origin or self.scenario
+
 
 class Listener(Protocol):
     def reported(self, task: Task, report: Report) -> None: ...
@@ -57,4 +62,5 @@ class ThisProcess:
     def collect(self, listener: Listener) -> None:
         task = self._task
         send = functools.partial(listener.reported, task)
-        compute(self._prepare(task.scenario, task.arm), task.start, task.stop, send, TASK_SECONDS)
+        prepared, mixture = self._prepare(task.prepared_from, task.arm), task.scenario.mixture_of(task.start, task.stop)
+        compute(prepared, task.start, task.stop, send, TASK_SECONDS, mixture)

@@ -30,6 +30,7 @@ class Order(NamedTuple):
     stop: int
     queue: str
     report_seconds: float
+    mixture: bytes = b""  # pickled, where the trials are not plain
 
 
 class Unheard(Exception):
@@ -89,4 +90,5 @@ def run_task(*fields: object) -> None:
     order = Order._make(fields)
     if order.build != build_name():
         raise refusal("a worker", build_name(), order.build)
-    compute(_prepared(order), order.start, order.stop, sender(order), order.report_seconds)
+    mixture = pickle.loads(order.mixture) if order.mixture else None
+    compute(_prepared(order), order.start, order.stop, sender(order), order.report_seconds, mixture)
