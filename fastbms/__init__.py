@@ -62,27 +62,29 @@ __all__ = [
     "tune",
 ]
 
-# Loaded on first use, lightest first, so that the command line starts at once.
-_HOMES = (
-    "protocols",
-    "scenario.loading",
-    "results.result",
-    "results.statistics",
-    "api.reading",
-    "api.loads",
-    "api.starting",
-    "api.running",
-    "api.assurance",
-    "api.cells",
-    "plugins.mpc",
-    "live",
-)
+# Each is loaded on first use, so that the command line starts at once.
+_HOMES = {
+    "api.assurance": ("check", "sensitivity", "tail"),
+    "api.cells": ("estimate", "fit"),
+    "api.loads": ("plot_load",),
+    "api.reading": ("compare", "plot", "plot_ocv", "summary"),
+    "api.running": ("run", "stress", "sweep", "tune"),
+    "api.starting": ("init",),
+    "live": ("LivePack", "Step"),
+    "plugins.mpc": ("Mpc",),
+    "protocols": ("Controller", "Estimator", "Metric", "Model", "Plant", "Snapshot"),
+    "results.result": ("Result", "load_result"),
+    "results.statistics": ("Comparison", "Estimate"),
+    "scenario.loading": ("load_scenario",),
+    "scenario.scenario": ("Scenario",),
+    "studies.tuning": ("Tuning",),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        modules = (importlib.import_module(f"fastbms.{home}") for home in _HOMES)
-        return next(getattr(module, name) for module in modules if hasattr(module, name))
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"fastbms.{home}"), name)
     raise AttributeError(f"module 'fastbms' has no attribute {name!r}")
 
 

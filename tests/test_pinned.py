@@ -3,7 +3,9 @@ import json
 import pytest
 
 import fastbms
+from fastbms.protocols import Plugins
 from fastbms.scenario.sources import BUILT_IN
+from fastbms.studies.stages import metrics_by_arm
 from tests import pinned
 
 
@@ -13,3 +15,5 @@ def test_a_built_in_scenario_keeps_its_bits(name):
     if expected.pop("arithmetic") != pinned.arithmetic():
         pytest.skip("this machine rounds differently from the one that pinned the results")
     assert pinned.results(scenario) == expected
+    foreseen = {f"{arm}/{each}" for arm, names in metrics_by_arm(scenario, Plugins()).items() for each in names}
+    assert foreseen == expected.keys()

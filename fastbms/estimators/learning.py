@@ -34,6 +34,7 @@ _ASTRAY_DISTANCE = 0.2  # of the belief from a reading on the top knee
 _ACQUITTAL = 0.1  # how fast explained readings take that evidence back
 _LEAST_GAIN, _MOST_GAIN, _RESTART_SIGMA = -0.3, 0.6, 0.25
 _OLD_LOSS, _OLD_SIGMA = 0.2, 0.12  # the belief in s with which every other restart begins
+_FLAT_CATHODE = 0.05  # V per unit of SOC. So slight a slope tells nothing of s, but over months it would mislead it
 _KNEE, _SURE_SIGMAS = 0.93, 4.0  # a reading is on the top knee if it lies this surely above this place
 LEARNT = CAPACITY, HYSTERESIS, OHMS, LOSS, OVERPOTENTIAL = range(5)  # the last is what the others add to a reading
 INVERSE_POINTS = 4096
@@ -170,7 +171,7 @@ def linearise_electrodes(
     cathode, rise, cathode_missed = regression(volts, lane)
     expected = anode + fma(rise / width, top - centre, cathode)
     slope = fma(stretch, anode_slope, rise / width)
-    store(row, (LITHIUM, 0), slope)
+    store(row, (LITHIUM, 0), where(rise < _FLAT_CATHODE * width, 0.0, slope))
     own, shared = _entry(state, lane, PLACE, PLACE), _entry(state, lane, PLACE, LITHIUM)
     spread = fma(
         slope * slope, _top_variance(state, lane), anode_slope * fma(anode_slope, own, 2.0 * slope * (own + shared))

@@ -34,7 +34,7 @@ def ageing(rows: Sequence[Row]) -> Figure:
             draw_line(extra, time, 100 * (mean - baseline), **looks.line(arm))
             error.plot(*_binned_rms(time, 100 * result.error_over_time(arm)[0]), **looks.line(arm))
         lost.set(title=wrapped(row.title, 40), xlabel=label, ylabel="capacity lost (%)")
-        extra.set(xlabel=label, ylabel=wrapped(f"more than {result.arms[0]} (% of capacity)", 26))
+        extra.set(xlabel=label, ylabel=wrapped(f"more than {result.arms[0]} (points)", 26))
         error.set(xlabel=label, ylabel="RMS error (% SOC)", ylim=(0, None))
     legend(figure, looks.keys() | {"\u00b12\u03c3 over trials": Patch(color="grey", alpha=0.3)})
     return figure

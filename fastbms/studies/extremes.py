@@ -13,7 +13,7 @@ from fastbms.results.layouts import aligned
 from fastbms.scenario.scenario import Scenario
 
 _BINS = 256  # of a long trial's steps
-_UNUSUAL = 0.02
+_UNUSUAL = 0.1
 
 
 class Extreme(NamedTuple):
@@ -40,55 +40,63 @@ def _once(normals: Floats, cells: range) -> Iterator[_Candidate]:
         yield _Candidate(float(normals.sum() / math.sqrt(len(cells))), "all its cells together, drawn once", 1)
 
 
+def _stretches(sums: Floats, width: int, steps: int, cells: range) -> Iterator[_Candidate]:
+    """The largest sum over a stretch, of one cell and of all. `sums` [bins, cells] are over `width` steps each."""
+    totals, bins = np.vstack([np.zeros(len(cells)), np.cumsum(sums, axis=0)]), 1
+    of_one, of_all = list[_Candidate](), list[_Candidate]()
+    while bins < 2 * len(sums):
+        for first in range(0, len(sums) - bins // 2, max(bins // 2, 1)):
+            start, stop = first * width, min((first + bins) * width, steps)
+            scores = (totals[min(first + bins, len(sums))] - totals[first]) / math.sqrt(stop - start)
+            when = f"steps {start:,} to {stop - 1:,} added up" if stop - start > 1 else f"step {start:,}"
+            of_one.append(_largest(scores, cells, when))
+            of_all.append(_Candidate(float(scores.sum() / math.sqrt(len(cells))), f"all its cells together, {when}", 1))
+        bins *= 2
+    for found in (of_one, of_all)[: 1 + (len(cells) > 1)]:
+        yield max(found, key=lambda each: abs(each.sigmas))._replace(tests=sum(each.tests for each in found))
+
+
 def _over_time(noise: Noise, draw: Draw, cells: range, steps: int) -> Iterator[_Candidate]:
-    """Single draws, and their sums over stretches that double in length."""
-    indices = range(draw.indices.start, min(draw.indices.stop, draw.indices.start + steps))
-    width = -(-len(indices) // _BINS)
-    sums, single = np.zeros((-(-len(indices) // width), len(cells))), _Candidate(0.0, "", 0)
-    for step, index in enumerate(indices):
+    """The largest single draw, the largest sums, and the size of them all."""
+    width, count = -(-steps // _BINS), steps * len(cells)
+    sums, squares, single = np.zeros((-(-steps // width), len(cells))), 0.0, _Candidate(0.0, "", 0)
+    for step, index in enumerate(draw.indices[:steps]):
         normals = noise.normals(draw.stream, index)[draw.half, cells.start : cells.stop : cells.step, 0]
         sums[step // width] += normals
+        squares += float(normals @ normals)
         if np.abs(normals).max() > abs(single.sigmas):
             single = _largest(normals, cells, f"step {step:,}")
-    yield single._replace(tests=len(indices) * len(cells))
-    totals, bins = np.vstack([np.zeros(len(cells)), np.cumsum(sums, axis=0)]), 1 if width > 1 else 2
-    while bins < 2 * len(sums):
-        for first in range(0, max(len(sums) - bins // 2, 1), max(bins // 2, 1)):
-            start, stop = first * width, min((first + bins) * width, len(indices))
-            scores = (totals[min(first + bins, len(sums))] - totals[first]) / math.sqrt(stop - start)
-            when = f"steps {start:,} to {stop - 1:,} added up"
-            yield _largest(scores, cells, when)
-            if len(cells) > 1:
-                yield _Candidate(float(scores.sum() / math.sqrt(len(cells))), f"all its cells together, {when}", 1)
-        bins *= 2
+    yield single._replace(tests=count)
+    yield from _stretches(sums, width, steps, cells)
+    spread = 2 / (9 * count)  # of the cube root of a chi-square (Wilson and Hilferty 1931)
+    yield _Candidate(((squares / count) ** (1 / 3) - 1 + spread) / math.sqrt(spread), "the size of all its draws", 1)
 
 
 def extremes(scenario: Scenario, trial: int, sources: Mapping[str, Sequence[Source]]) -> list[Extreme]:
-    """The most extreme draw of each source that has an unusual one, the rarest first."""
-    settings, found = scenario.settings, []
+    """The most extreme draw of each source, the rarest first."""
+    settings, found = scenario.settings, list[Extreme]()
     noise = noise_of(settings.seed, trial, trial + 1, settings.cell_count, scenario.mixture_of(trial, trial + 1))
     for key, parts in sources.items():
-        kinds: list[list[_Candidate]] = []
+        candidates: list[_Candidate] = []
         for draw, cells in ((draw, part.cells) for part in parts for draw in part.draws if draw.indices):
             if len(draw.indices) == 1:
-                normals = noise.normals(draw.stream, draw.indices.start)[draw.half, list(cells), 0]
-                kinds.append(list(_once(normals, cells)))
+                candidates += _once(noise.normals(draw.stream, draw.indices.start)[draw.half, list(cells), 0], cells)
             else:
-                kinds.append(list(_over_time(noise, draw, cells, settings.steps)))
-        ranked = []
-        for candidates in kinds:
-            best, tests = max(candidates, key=lambda each: abs(each.sigmas)), sum(each.tests for each in candidates)
-            chance = len(kinds) * tests * math.erfc(abs(best.sigmas) / math.sqrt(2))
-            ranked.append(Extreme(chance, key, best.sigmas, best.where))
-        found += sorted(ranked)[:1]
-    return sorted(each for each in found if each.chance < _UNUSUAL)
+                candidates += _over_time(noise, draw, cells, settings.steps)
+        found += sorted(
+            Extreme(len(candidates) * tests * math.erfc(abs(sigmas) / math.sqrt(2)), key, sigmas, where)
+            for sigmas, where, tests in candidates
+        )[:1]
+    return sorted(found)
+
+
+def _rarity(chance: float) -> str:
+    return "usual" if chance > _UNUSUAL else f"1 in {float(f'{1 / max(chance, 1e-15):.1g}'):,.0f}"
 
 
 def extremes_text(found: Sequence[Extreme]) -> str:
-    if not found:
-        return f"No one source drew anything that it would in under {_UNUSUAL:.0%} of trials."
-    rows = [
-        (each.key, f"{each.sigmas:+.1f}", each.where, f"1 in {float(f'{1 / max(each.chance, 1e-15):.1g}'):,.0f}")
-        for each in found
-    ]
-    return "\n".join(aligned([("extreme draws of", "sigmas", "where", "as rare as"), *rows]))
+    rows = [(each.key, f"{each.sigmas:+.1f}", each.where, _rarity(each.chance)) for each in found]
+    spread = ["No one draw was unusual, so what happened came from many together."] * all(
+        each.chance > _UNUSUAL for each in found
+    )
+    return "\n".join([*aligned([("most extreme draw of", "sigmas", "where", "how rare"), *rows]), *spread])
