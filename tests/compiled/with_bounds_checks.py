@@ -56,6 +56,9 @@ def every_estimator():
 
 def commands():
     run_every_arm("home-battery", {})
+    keys = {"activation_energy_kj_mol": 25.0, "cold_capacity": 0.1, "ageing": "lfp-naumann", "charge_min_c": 0.0}
+    keys |= {"thermal_resistance_k_w": 2.0, "thermal_time_constant_s": 3000.0}
+    run_every_arm("home-battery", {f"cells.0.{key}": value for key, value in keys.items()} | {"ambient_c": 1.0})
 
 
 def peak_shaving():
