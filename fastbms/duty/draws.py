@@ -6,7 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.noise import EVER, Draw, Noise, Source
+from fastbms.noise import Draw, Noise, Source
 from fastbms.parts import Block, Duty, Gains, Part
 from fastbms.settings import Frequency, Settings
 
@@ -60,6 +60,12 @@ class Start(Part):
         return {"start_hours": self.block.start[None].astype(float) * self.block.settings.step_hours}
 
 
+def _knots(settings: Settings) -> tuple[float, int]:
+    """The hours between them, and their number."""
+    hours = max(_KNOT_HOURS.get(getattr(settings.reference, "file", ""), 24.0), settings.hours / _MOST_KNOTS)
+    return hours, math.ceil(settings.hours / hours) + 2
+
+
 class Swell(Part):
     """Scales a made-up load, command or price by a lognormal factor, drawn for each midnight and joined by lines."""
 
@@ -73,13 +79,15 @@ class Swell(Part):
 
     @classmethod
     def sources(cls, pack: Pack) -> list[Source]:
-        return [Source("reference.draw_hours", (Draw(cls.stream, 0, range(1, EVER)),), range(1))]
+        return [
+            Source("reference.draw_hours", (Draw(cls.stream, 0, range(1, 1 + _knots(pack.settings)[1])),), range(1))
+        ]
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         settings = block.settings
-        hours = max(_KNOT_HOURS.get(getattr(settings.reference, "file", ""), 24.0), settings.hours / _MOST_KNOTS)
-        knots = np.empty((math.ceil(settings.hours / hours) + 2, block.trials))
+        hours, count = _knots(settings)
+        knots = np.empty((count, block.trials))
         for index, knot in enumerate(knots):
             normals = block.noise.normals(self.stream, index + 1)[0, 0].tolist()
             knot[:] = [math.exp(_GAIN_SPREAD * (each - _GAIN_SPREAD / 2)) for each in normals]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.mixture import noise_of
-from fastbms.noise import Draw, Noise, Source
+from fastbms.noise import EVER, Draw, Noise, Source
 from fastbms.results.layouts import aligned
 from fastbms.scenario.scenario import Scenario
 
@@ -40,7 +40,7 @@ def _once(normals: Floats, cells: range) -> Iterator[_Candidate]:
         yield _Candidate(float(normals.sum() / math.sqrt(len(cells))), "all its cells together, drawn once", 1)
 
 
-def _stretches(sums: Floats, width: int, steps: int, cells: range) -> Iterator[_Candidate]:
+def _stretches(sums: Floats, width: int, steps: int, cells: range, unit: str) -> Iterator[_Candidate]:
     """The largest sum over a stretch, of one cell and of all. `sums` [bins, cells] are over `width` steps each."""
     totals, bins = np.vstack([np.zeros(len(cells)), np.cumsum(sums, axis=0)]), 1
     of_one, of_all = list[_Candidate](), list[_Candidate]()
@@ -48,7 +48,7 @@ def _stretches(sums: Floats, width: int, steps: int, cells: range) -> Iterator[_
         for first in range(0, len(sums) - bins // 2, max(bins // 2, 1)):
             start, stop = first * width, min((first + bins) * width, steps)
             scores = (totals[min(first + bins, len(sums))] - totals[first]) / math.sqrt(stop - start)
-            when = f"steps {start:,} to {stop - 1:,} added up" if stop - start > 1 else f"step {start:,}"
+            when = f"{unit}s {start:,} to {stop - 1:,} added up" if stop - start > 1 else f"{unit} {start:,}"
             of_one.append(_largest(scores, cells, when))
             of_all.append(_Candidate(float(scores.sum() / math.sqrt(len(cells))), f"all its cells together, {when}", 1))
         bins *= 2
@@ -58,6 +58,7 @@ def _stretches(sums: Floats, width: int, steps: int, cells: range) -> Iterator[_
 
 def _over_time(noise: Noise, draw: Draw, cells: range, steps: int) -> Iterator[_Candidate]:
     """The largest single draw, the largest sums, and the size of them all."""
+    unit, steps = ("step", steps) if draw.indices.stop == EVER else ("knot", len(draw.indices))
     width, count = -(-steps // _BINS), steps * len(cells)
     sums, squares, single = np.zeros((-(-steps // width), len(cells))), 0.0, _Candidate(0.0, "", 0)
     for step, index in enumerate(draw.indices[:steps]):
@@ -65,9 +66,9 @@ def _over_time(noise: Noise, draw: Draw, cells: range, steps: int) -> Iterator[_
         sums[step // width] += normals
         squares += float(normals @ normals)
         if np.abs(normals).max() > abs(single.sigmas):
-            single = _largest(normals, cells, f"step {step:,}")
+            single = _largest(normals, cells, f"{unit} {step:,}")
     yield single._replace(tests=count)
-    yield from _stretches(sums, width, steps, cells)
+    yield from _stretches(sums, width, steps, cells, unit)
     spread = 2 / (9 * count)  # of the cube root of a chi-square (Wilson and Hilferty 1931)
     yield _Candidate(((squares / count) ** (1 / 3) - 1 + spread) / math.sqrt(spread), "the size of all its draws", 1)
 
