@@ -114,7 +114,7 @@ class UserController:
 
 
 class UserEstimator(BatchEstimator):
-    """Gives it copies, and clips its mean to [0, 1] as the built-in ones do."""
+    """Gives it copies, and clips its mean to [0, 1] as the built-in ones do. That is counted."""
 
     def __init__(
         self,
@@ -126,7 +126,7 @@ class UserEstimator(BatchEstimator):
         trials: int,
     ) -> None:
         super().__init__(pack, trials)
-        self._name, self._step = name, 0
+        self._name, self._step, self._clipped = name, 0, self.counter("estimates_clipped")
         self.model = model_of(pack, reference)
         self.own = built(name, factory, self.model, trials, options, "update")
         self.terminal = reads_terminals(name, factory, self.own)
@@ -150,6 +150,9 @@ class UserEstimator(BatchEstimator):
         )
         if (variance < 0).any():
             raise InputError(f"the variance from estimator {self._name!r} at step {self._step} is negative")
+        if not self._step and (usual := np.median(mean)) > 2:
+            raise InputError(f"estimator {self._name!r} gives an SOC of {usual:g}; it must be a fraction from 0 to 1")
+        self._clipped += ((mean < 0) | (mean > 1)).sum(axis=0)
         self.mean[:], self.variance[:] = np.clip(mean, 0, 1), variance
         self._step += 1
 

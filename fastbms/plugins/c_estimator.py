@@ -232,6 +232,18 @@ class CEstimator(BatchEstimator):
         """Of the first string."""
         return self._memory.rows[0, : self._memory.words[0]].tobytes()
 
+    @property
+    def outputs(self) -> list[Floats]:
+        """A view of each row's soc and soc_std, as [2, cells]. The last is the witness's."""
+        memory, trials = self._memory, self.mean.shape[1]
+        strings = [*np.repeat(np.arange(memory.words.size), trials), 0]
+        return [
+            row[words + 1 : words + 2 * cells + 3].reshape(2, -1)[:, :cells]
+            for row, words, cells in zip(
+                memory.rows, memory.words[strings], np.diff(memory.first)[strings], strict=True
+            )
+        ]
+
     def observe(self, readings: Readings, current: Floats, ocv: Floats) -> None:
         string_current(self.pack.first_cell, readings.current, self._amperes)
         temperature = self._room if readings.temperature is None else readings.temperature

@@ -7,6 +7,7 @@ from fastbms.battery.pack import Pack
 from fastbms.errors import InputError
 from fastbms.plugins.c_estimator import CEstimator, numbers_in
 from fastbms.plugins.c_library import Firmware
+from fastbms.plugins.c_outputs import output_warnings
 
 
 def _started(firmware: Firmware, pack: Pack, options: Mapping[str, Any]) -> CEstimator:
@@ -44,4 +45,4 @@ def option_warnings(
             for each in started
             if not each.takes_bleed
         ]
-    return found
+    return found + [warning for each in started for warning in output_warnings(each)]

@@ -11,7 +11,7 @@ from fastbms.estimators import ESTIMATORS
 from fastbms.metrics import SCORES
 from fastbms.metrics.errors import ESTIMATOR_SCORES
 from fastbms.plugins.adapters import declared, own_kinds
-from fastbms.plugins.options import check_options
+from fastbms.plugins.options import check_options, full_voltage_warnings, taken_by_built_in
 from fastbms.plugins.own_metric import own_score
 from fastbms.plugins.versions import used_plugins
 from fastbms.protocols import Plugins
@@ -20,6 +20,7 @@ from fastbms.scenario.checks import blind_feedback
 from fastbms.scenario.keys import join_key
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.validation import suggestion
+from fastbms.sensors.fault_timing import timing_warnings
 
 # Built-in names of later releases are not reserved: a user's own code of such a name takes their place.
 _RESERVED_CONTROLLERS = ("linear", "dual", "nonlinear", "belief")
@@ -95,7 +96,13 @@ def check_names(scenario: Scenario, plugins: Plugins, spare_options: bool = Fals
 def own_code_warnings(scenario: Scenario, plugins: Plugins) -> list[str]:
     """Those that loading the scenario could not give."""
     advice = 'If it does allow for one, give its class accounts_for = ["current_bias", "voltage_error"]'
-    return list(blind_feedback(scenario, own_kinds(plugins, scenario.reference, {}), advice))
+    found = list(blind_feedback(scenario, own_kinds(plugins, scenario.reference, {}), advice))
+    for name, arm in scenario.settings.arms.items():
+        built_in = [ESTIMATORS[each] for each in scenario.settings.estimators_of(arm) if each not in plugins.estimators]
+        if any(taken_by_built_in(kind, arm.options).get("full_v") for kind in built_in):
+            key = join_key(("arms", name, "options", "full_v"))
+            found += full_voltage_warnings(key, arm.options["full_v"], scenario.assumed_by(name))
+    return [*found, *timing_warnings(scenario.settings)]
 
 
 def own_code_notes(scenario: Scenario, plugins: Plugins) -> Iterator[str]:

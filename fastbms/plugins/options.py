@@ -1,19 +1,23 @@
 """Shares out an arm's `options`: each of its classes gets those that its constructor names."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from fastbms.errors import InputError
 from fastbms.estimators.base import EstimatorKind
 from fastbms.plugins.c_library import Firmware
 from fastbms.protocols import Plugins
+from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.validation import suggestion
 from fastbms.settings import Arm
 
 _BY_NAME = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+_PAST_FULL = 0.2  # of the curve's span: how far a charging cell without a limit may read above it
+_PAST_LIMIT_V = 0.01  # by which a sensor's errors may take a reading past a limit
 
 
 def parameters(function: Any) -> Mapping[str, inspect.Parameter]:
@@ -64,6 +68,16 @@ def check_options(
         if option not in taken:
             advice = suggestion(option, known) if known else "they take no options"
             raise InputError(f"{key}.{option}: neither the controller nor an estimator takes it; {advice}")
+
+
+def full_voltage_warnings(key: str, full_v: float, assumed: Scenario) -> Iterator[str]:
+    """Of a threshold that the cells never reach, or pass while they are half empty."""
+    for at, (group, curve) in enumerate(zip(assumed.settings.cells, assumed.curves, strict=True)):
+        empty, half, top = curve(np.array([0.0, 0.5, 1.0]))
+        if full_v > (most := group.voltage_max_v or top + _PAST_FULL * (top - empty)) + _PAST_LIMIT_V:
+            yield f"{key} is {full_v:g} V, but a cell of cells.{at} stops by {most:.3g} V, and is never set to full"
+        elif full_v < half:
+            yield f"{key} is {full_v:g} V, so a cell of cells.{at} is set to full when half empty, at {half:.3g} V"
 
 
 def named_by_others(plugins: Plugins, kinds: Mapping[str, EstimatorKind], estimators: list[str], arm: Arm) -> set[str]:

@@ -32,6 +32,7 @@ void bms_update(void *state, double step_s, double current_a, const double *volt
                 double *soc, double *soc_std) {
     State *s = state; s->steps++;
     for (int i = 0; i < s->cells; i++) soc[i] = s->soc[i] += current_a * step_s / 360000;
+    for (int i = 0; i < s->cells; i++) soc_std[i] = 0.02;
     %(then)s
 }
 """
@@ -149,6 +150,22 @@ def test_it_says_what_the_code_is_not_told(tmp_path):
     with pytest.warns(UserWarning) as caught:
         run(COUNTER, **{"arms.a.options": {"rest_hour": 1, "rest_hours": 1, "full_v": 3.5}})
     assert [str(each.message).split()[0] for each in caught] == ["arms.a.options.rest_hour"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("soc[i] = s->soc[i] +=", "s->soc[i] +=", "never to write soc,"),
+        ("soc[i] = s->soc[i] +=", "soc[0] = s->soc[i] +=", r"never to write soc\[1\],"),
+        ("soc_std[i] = 0.02", "", "never to write soc_std,"),
+        ("soc_std[i] = 0.02", "soc_std[i] = 2", "soc_std of 2, .* not a percentage"),
+    ],
+)
+def test_it_says_which_outputs_are_not_answers(tmp_path, old, new, message):
+    file = written(tmp_path)
+    file.write_text(file.read_text().replace(old, new))
+    with pytest.warns(UserWarning, match=message):
+        run(file, trials=2, **{"cells.0.count": 2, "cells.0.series": 8})
 
 
 def test_the_same_code_runs_on_a_log_and_in_a_live_pack(cli):

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import fastbms
+from fastbms.plugins.names import own_code_warnings
+from fastbms.protocols import Plugins
 from fastbms.results.summary import summarise
 
 
@@ -68,6 +70,30 @@ def test_currents_past_the_limits_are_clipped_and_counted():
     result = run_with({"controller": "mine"}, controllers={"mine": returning(np.ones)})
     assert (result.trace("a", "current") == 0.5).all()
     assert summarise(result)["arms"]["a"]["counts"]["currents_clipped"] == 20 * 4 * 9
+
+
+def test_an_soc_in_percent_is_refused_and_a_smaller_excess_is_counted():
+    def giving(soc):
+        mine = returning(lambda shape: (np.full(shape, soc), np.ones(shape)))
+        return run_with({"feedback": "mine"}, estimators={"mine": mine})
+
+    with pytest.raises(fastbms.InputError, match="SOC of 50; it must be a fraction"):
+        giving(50.0)
+    assert giving(1.1).counts("a")["estimates_clipped"] == 20 * 4 * 9
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"arms.coulomb.options.full_v": 3450}, "never set to full"),
+        ({"arms.coulomb.options.full_v": 3.0}, "when half empty"),
+        ({"faults": [{"sensor": "voltage", "kind": "dropout", "per_day": 1.0, "hours": 1 / 3600}]}, "300 times as"),
+    ],
+)
+def test_a_value_that_cannot_act_as_meant_is_warned_of(keys, message):
+    assert not own_code_warnings(fastbms.load_scenario("home-battery", {"arms.coulomb.options.full_v": 3.5}), Plugins())
+    (warning,) = own_code_warnings(fastbms.load_scenario("home-battery", keys), Plugins())
+    assert message in warning
 
 
 def test_changed_code_is_not_mixed_into_an_old_file(tmp_path):
