@@ -27,7 +27,7 @@ if __name__ == "__main__":
     plain = fastbms.run(sys.argv[1], overrides=keys | {"trials": trials, "seed": 1000, "traces": 0}, **HERE)
     level = float(np.quantile(plain.values(arm, metric), 1 - share))
     found = [
-        fastbms.tail(sys.argv[1], arm, metric, level, trials=7000, overrides=keys | {"seed": seed}, **HERE)
+        fastbms.tail(sys.argv[1], arm, metric, level, trials=21_000, overrides=keys | {"seed": seed}, **HERE)
         for seed in range(50)
     ]
     answers = [each for each in found if each["status"] == "found"]
