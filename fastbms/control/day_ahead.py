@@ -20,6 +20,7 @@ from fastbms.duty.trading import Market, compiled_grid_power, market_of, solve_t
 
 _INTERVALS = SOC.size - 1
 _KEPT_FOR_AN_HOUR = math.exp(-1 / 12)  # of that rise
+_SLOW_HOURS = 8  # to cross the band. A slower store would sell today, at any price, to be empty when its plan ends
 
 
 class _Book(NamedTuple):
@@ -47,11 +48,17 @@ def _soc_at(energies: Floats, energy: float) -> float:
 
 @helper
 def _mean_price(sight: Sight, lane: int, now: int, first: int, last: int) -> float:
-    """An arm that knows no price expects 0, and so does not trade."""
+    """NaN where the arm knows no price."""
     total = 0.0
     for step in range(first, last):
-        total += expected_at(sight, lane, now - 1, step, 0.0)
+        total += expected_at(sight, lane, now - 1, step, np.nan)
     return total / (last - first)
+
+
+@inline
+def _enter(book: _Book, at: int, price: float, share: float) -> None:
+    """An interval without a price has no room to trade."""
+    book.prices[at], book.shares[at] = (0.0, 0.0) if math.isnan(price) else (price, share)
 
 
 @helper
@@ -63,19 +70,19 @@ def _commit(market: Market, sight: Sight, lane: int, now: int, soc: float, book:
     today, ahead, hour = 0, min(ends - began, book.steps - ends), max(sight.day // 24, 1)
     for first in range(now, ends, stride):
         last = min(first + stride, ends)
-        book.prices[today], book.shares[today] = _mean_price(sight, lane, now, first, last), (last - first) / stride
+        _enter(book, today, _mean_price(sight, lane, now, first, last), (last - first) / stride)
         today += 1
     rise, count = 0.0, today
     if start + began > 0:
         rise = _mean_price(sight, lane, now, ends - 1, ends) - _mean_price(sight, lane, now, began - 1, began)
+        rise = 0.0 if math.isnan(rise) else rise
     for first in range(began, began + ahead, hour):  # the next day is only a guess, so hours will do
         last = min(first + hour, began + ahead)
-        book.prices[count], book.shares[count] = (
-            rise + _mean_price(sight, lane, now, first, last),
-            (last - first) / stride,
-        )
+        _enter(book, count, rise + _mean_price(sight, lane, now, first, last), (last - first) / stride)
         rise, count = rise * _KEPT_FOR_AN_HOUR, count + 1
-    energy, end = between(store.energy, soc * _INTERVALS), market.end if ends + ahead == book.steps else market.low
+    slow = (market.high - market.low) * market.hours > _SLOW_HOURS * market.most_down
+    energy = between(store.energy, soc * _INTERVALS)
+    end = market.end if slow or ends + ahead == book.steps else market.low
     solve_trades(market, book.prices[:count], book.shares[:count], end, energy, book.work, book.levels[:today])
     for t in range(today):
         share, move = book.shares[t], -book.shares[t] * market.most_down

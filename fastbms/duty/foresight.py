@@ -62,7 +62,7 @@ def _most_revenue(
             for step in range(count):
                 total += value_at(series, lane, first + t * market.stride + step)
             prices[t], shares[t] = total / count, count / market.stride
-            highest = max(highest, prices[t])
+            highest = max(highest, prices[t] + market.tariff)
         earned = solve_trades(market, prices, shares, market.end, energy[lane], work, work[:0])
         revenue[lane] = 1e-3 * (earned + highest * max(energy[lane] - market.high, 0.0))
 

@@ -30,6 +30,7 @@ class Market(NamedTuple):
     low: float
     high: float
     end: float  # the least with which a trial ends
+    tariff: float  # per MWh, on top of every price
     widths: Floats  # [pieces] of one interval's move, from the deepest discharge to the highest charge
     rates: Floats  # [pieces]: the energy at the grid for each unit stored
     most_down: float  # the sum of the discharging widths
@@ -71,8 +72,9 @@ def market_of(pack: Pack) -> Market:
     edges = np.append(np.linspace(-down, 0, pieces + 1), np.linspace(0, up, pieces + 1)[1:])
     grid = hours * np.array([grid_power(store, each / hours, store.volts(low, high)) for each in edges])
     low, high, end = store.energy_at([low, high, start]).tolist()
+    tariff = 1000.0 * (getattr(settings.prices, "energy_per_kwh", None) or 0)
     return Market(
-        stride, float(hours), low, high, end, np.diff(edges), np.diff(grid) / np.diff(edges), float(down),
+        stride, float(hours), low, high, end, tariff, np.diff(edges), np.diff(grid) / np.diff(edges), float(down),
         float(grid[-1]), float(np.ptp(grid) / np.ptp(edges)), reach, store,
     )  # fmt: skip
 
@@ -101,7 +103,7 @@ def solve_trades(
     worth, width, size = work[0], work[1], 1
     worth[0], width[0], floor, earned = 0.0, market.high - end, end, 0.0  # `earned` is from the floor
     for t in range(prices.size - 1, -1, -1):
-        price, pieces = prices[t], market.widths.size
+        price, pieces = prices[t] + market.tariff, market.widths.size
         earned -= price * shares[t] * market.most_bought
         for piece in range(pieces):  # none costs less than the last, so it goes in before that
             cost, level, at = price * market.mixed_rate, floor, 0

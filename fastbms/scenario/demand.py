@@ -93,6 +93,12 @@ def _require_band(settings: Settings, curves: Sequence[Curve], band: list[float]
         notes.append(f"the pack starts at {start:.3g}, outside soc_band, so the band is widened to there")
 
 
+def _note_no_losses(settings: Settings, curves: Sequence[Curve], notes: list[str]) -> None:
+    store = store_of(settings, curves)
+    if store.efficiency * store.converter_efficiency > 1 - 1e-6 and store.resistance + store.hysteresis < 1e-6:
+        notes.append("the pack has no losses, so its cycles are free; set converter_efficiency and resistance_ohm")
+
+
 def _from_targets(settings: Settings, reference: Targets, folder: Path) -> Demand:
     from fastbms.tables.table import option_names
     from fastbms.tables.targets import read_targets
@@ -108,6 +114,8 @@ def _from_series(settings: Settings, curves: Sequence[Curve], series: Read) -> D
     reference, values, notes = settings.reference, series.values, list(series.notes)
     if isinstance(reference, Profile):
         return _smooth(values, reference, settings, notes)
+    if isinstance(reference, Frequency | Arbitrage):
+        _note_no_losses(settings, curves, notes)
     if isinstance(reference, Frequency):
         require_reserve(settings, curves, reference)
         return Demand(_held(settings), None, notes, reference.reserve_kw * values)

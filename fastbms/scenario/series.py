@@ -1,6 +1,7 @@
 """Reads or makes up the series that a reference names, and an arm's forecast of it."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,7 +15,17 @@ from fastbms.errors import InputError
 from fastbms.scenario import synthetic
 from fastbms.scenario.scenario import WARNING
 from fastbms.scenario.validation import suggestion
-from fastbms.settings import Arbitrage, CurrentCommand, Frequency, PeakShaving, PowerCommand, Profile, Series, Settings
+from fastbms.settings import (
+    TRADE_HOURS,
+    Arbitrage,
+    CurrentCommand,
+    Frequency,
+    PeakShaving,
+    PowerCommand,
+    Profile,
+    Series,
+    Settings,
+)
 
 if TYPE_CHECKING:
     from fastbms.tables.load import Load
@@ -22,6 +33,7 @@ if TYPE_CHECKING:
 FromSeries = Profile | PeakShaving | PowerCommand | CurrentCommand | Frequency | Arbitrage
 
 _MADE_UP_HOURS = {"frequency": 24, "arbitrage": 168}  # of a trial that gives no `steps`
+_HIDDEN_SWING = 0.02  # of the prices' standard deviation
 
 
 class Read(NamedTuple):
@@ -92,6 +104,18 @@ def read_file(reference: FromSeries, step_hours: float, folder: Path) -> "Load":
     return load._replace(series=load.series._replace(means=share))
 
 
+def _hidden_prices(load: "Load", start: float, values: Floats, step_hours: float) -> list[str]:
+    """A file of quarter hours that only repeats each hour's price hides nothing."""
+    from fastbms.tables.window import resampled
+
+    if (parts := math.ceil(step_hours / TRADE_HOURS - 1e-9)) < 2:
+        return []
+    finer = resampled(load, start + 3600 * step_hours / parts * np.arange(parts * values.size + 1))
+    hidden = (finer - np.repeat(values, parts)).std() > _HIDDEN_SWING * finer.std() + 1e-6
+    warning = "its prices change within a step, so revenue and its bound come out low; set step_hours = 0.25"
+    return [WARNING + warning] * bool(hidden)
+
+
 def read_series(reference: FromSeries, steps: int | None, step_hours: float, folder: Path) -> Read:
     """Without `steps`, or with draws, all that the file holds."""
     if is_made_up(reference):
@@ -107,7 +131,9 @@ def read_series(reference: FromSeries, steps: int | None, step_hours: float, fol
         else:
             values, notes = window(load, reference, steps, step_hours)
         if isinstance(reference, Arbitrage):
-            days = midnights(load, start_of(load, reference.start), values.size, step_hours)
+            start = start_of(load, reference.start)
+            days = midnights(load, start, values.size, step_hours)
+            notes += _hidden_prices(load, start, values, step_hours)
             if load.clock.dated and not load.clock.zone and not load.clock.offsets.any():
                 notes.append("a day runs from 00:00 on the file's clock; if the market's differs, set {timezone}")
         return Read(getattr(reference, "scale", 1.0) * values, spelled(notes), clear, days)
@@ -160,8 +186,11 @@ def read_forecast(settings: Settings, given: Mapping[str, Any], key: str, steps:
             try:
                 values, notes = window(load, options.model_copy(update={"start": start}), steps, hours)
             except InputError as error:
+                reason = str(error)
+                if start and not options.start:  # another start of its own would shift it against the duty
+                    reason = reason.replace("Change {start}", "Set reference.start")
                 raise InputError(
-                    f"{key}: a forecast must cover all that trials use of {reference.file}. {error}"
+                    f"{key}: a forecast must cover all that trials use of {reference.file}. {reason}"
                 ) from None
             values = getattr(options, "scale", 1.0) * values
             notes = spelled([note for note in notes if "the run uses only" not in note])

@@ -16,6 +16,7 @@ from fastbms.settings import TRADE_HOURS, TRADE_MARGIN_HOURS, Arbitrage, Frequen
 _FEWEST_STRETCHES = 10
 _CONVERTER_MARGIN = 1.25  # over the reserve
 _LONGEST_FREQUENCY_STEP_S = 60
+_MOST_DAYS_THAT_MISS_ONE = 20  # in a longer trial, a day without trades costs under 5%
 _BUILT_IN_CONTROLLERS = ("linear", "dual", "nonlinear", "belief", "calibrating", "rota")
 # Above these, in euros or dollars, a price is more likely per MW or MWh.
 _DEAREST = {
@@ -95,6 +96,8 @@ def _reserve(scenario: Scenario) -> Iterator[str]:
             f"the pack can carry {power:.4g} kW, and the market asks for {_CONVERTER_MARGIN} times the reserve, so "
             "that it can trade too. What it cannot carry counts as unserved"
         )
+    if reference.reserve_kw < 0.01 * power:
+        yield f"reference.reserve_kw is {reference.reserve_kw:g}, and the pack can carry {power:.4g} kW; is it in MW?"
     if 3600 * settings.step_hours > _LONGEST_FREQUENCY_STEP_S + 1e-6:
         yield "steps of over a minute average away the frequency's swings, so cycles and losses come out low"
 
@@ -130,6 +133,19 @@ def _forecasts(scenario: Scenario) -> Iterator[str]:
     )
     if blind and idle:
         yield f"the forecast of arm {blind[0]!r} makes no difference, since it plans nothing ahead under this duty"
+
+
+def _first_day(scenario: Scenario) -> Iterator[str]:
+    """A trial that is drawn from a file has the days before it."""
+    settings, day = scenario.settings, round(24 / scenario.settings.step_hours)
+    blind = [name for name, arm in settings.arms.items() if arm.forecast in ("yesterday", "last-week")]
+    if not blind or scenario.clear is not None or not settings.warm_up_steps < day < settings.steps:
+        return
+    named, advice = f"arm {blind[0]!r} has no past on the first day", f"Set warm_up_steps = {day}"
+    if settings.reference.kind == "peak-shaving":
+        yield f"{named}, and a peak that it misses then counts for the whole billing period. {advice}"
+    elif settings.reference.kind == "arbitrage" and settings.steps < _MOST_DAYS_THAT_MISS_ONE * day:
+        yield f"{named}, so it does not trade for {day / settings.steps:.0%} of the trial. {advice}"
 
 
 def _prices(scenario: Scenario) -> Iterator[str]:
@@ -168,4 +184,5 @@ def _connection(scenario: Scenario) -> Iterator[str]:
 
 
 def service_warnings(scenario: Scenario) -> list[str]:
-    return [each for check in (_reserve, _draws, _forecasts, _prices, _connection) for each in check(scenario)]
+    checks = (_reserve, _draws, _forecasts, _first_day, _prices, _connection)
+    return [each for check in checks for each in check(scenario)]

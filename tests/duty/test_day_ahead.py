@@ -1,3 +1,5 @@
+from datetime import datetime
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -144,3 +146,47 @@ def test_prices_that_would_mislead_are_warned_of():
     assert warnings_of(store(reference)) == ""
     found = warnings_of(store(reference, prices={"unserved_per_kwh": 300.0, "capacity_per_kwh": 200.0}))
     assert "unserved_per_kwh = 300 looks like a price per MWh" in found and "no cell group has ageing" in found
+
+
+CHEAP_MORNINGS = [20] * 12 + [120] * 12
+
+
+def test_a_price_that_an_arm_does_not_know_is_not_taken_for_zero(tmp_path):
+    reference, arms = market(tmp_path, CHEAP_MORNINGS * 4), {"a": TRUTH | {"forecast": "yesterday"}}
+    study = store(reference, {"ocv": FLAT}, arms)
+    assert arrays_of(study, "a", 0, 1)["revenue"] == pytest.approx(100 * (0.4 + 0.8 + 0.8), rel=1e-3)
+    assert "does not trade for 25% of the trial. Set warm_up_steps = 24" in warnings_of(study)
+    assert warnings_of(store(reference, arms=arms, warm_up_steps=24)) == ""
+    late = store(reference | {"start": "2025-01-13 12:00"}, {"ocv": FLAT}, arms)
+    assert not of_pack(arrays_of(late, "a", 0, 1), "power_kw")[0, :24].any()
+
+
+def test_the_plan_and_the_bound_count_a_tariff(tmp_path):
+    reference, cell = market(tmp_path, CHEAP_MORNINGS * 2), {"ocv": FLAT, "converter_efficiency": 0.9}
+    for tariff in (0.1, 0.5):  # the second takes all the profit
+        arrays = arrays_of(store(reference, cell, prices={"energy_per_kwh": tariff}), "a", 0, 1)
+        best = by_linear_programme(np.tile(CHEAP_MORNINGS, 2) + 1000 * tariff, 1000, 0.9)
+        assert [arrays["revenue"][0], arrays["best_revenue"][0]] == pytest.approx([best, best], abs=0.05)
+
+
+@pytest.mark.parametrize("power", [10.0, 40.0])
+def test_a_slow_store_does_not_sell_cheaply_to_be_empty(tmp_path, power):
+    arrays = arrays_of(store(market(tmp_path, CHEAP_MORNINGS * 4, power_kw=power), {"ocv": FLAT}), "a", 0, 1)
+    assert arrays["revenue"] == pytest.approx(arrays["best_revenue"], rel=0.01)
+
+
+def test_a_step_that_hides_prices_and_a_pack_without_losses_are_named(tmp_path):
+    changing, repeated = (
+        {"kind": "arbitrage", "file": written(tmp_path / f"{name}.csv", "EUR/MWh", prices, 900)}
+        for name, prices in enumerate([[20, 120] * 48, np.repeat(CHEAP_MORNINGS, 4)])
+    )
+    assert "set step_hours = 0.25" in warnings_of(store(changing))
+    assert warnings_of(store(changing, step_hours=0.25)) == warnings_of(store(repeated)) == ""
+    assert "no losses" in " ".join(store(repeated).notes)
+    assert "no losses" not in " ".join(store(repeated, {"converter_efficiency": 0.95}).notes)
+
+
+def test_a_late_forecast_is_not_advised_to_shift(tmp_path):
+    file = written(tmp_path / "late.csv", "EUR/MWh", CHEAP_MORNINGS * 2, first=datetime(2025, 1, 13, 12))
+    with pytest.raises(fastbms.InputError, match=r"Set reference\.start to '2025-01-13 12:00'"):
+        store(market(tmp_path, CHEAP_MORNINGS * 2), arms={"a": {"forecast": {"file": file}}})

@@ -146,3 +146,7 @@ def test_a_tight_reserve_is_warned_of():
 def test_a_bad_frequency_file_is_refused(tmp_path, header, values, message):
     with pytest.raises(fastbms.InputError, match=message):
         store(RESERVE | {"file": written(tmp_path / "f.csv", header, values, 10)})
+
+
+def test_a_reserve_in_megawatts_is_warned_of():
+    assert "is it in MW?" in warnings_of(store({"kind": "frequency", "file": "synthetic-frequency", "reserve_kw": 0.4}))
