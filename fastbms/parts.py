@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -142,6 +142,9 @@ class Part:
 
     def step(self, step: int) -> None:
         """`step` counts from 0."""
+
+
+SomePart = TypeVar("SomePart", bound=Part)
 
 
 def inherited_sources(pack: Pack, table: str, key: str, draw: Draw) -> list[Source]:

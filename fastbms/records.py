@@ -54,7 +54,8 @@ def band_scales(settings: Settings) -> dict[str, float]:
 
 def with_feedback(outcome: Arrays, feedback: str) -> Arrays:
     """The feedback's errors stand twice in a file, under its own name and as feedback_*, but travel only once."""
-    return outcome | {f"feedback_{name}": outcome[f"{feedback}_{name}"] for name in ("error", "rmse", "max_error")}
+    names = [name for name in ("error", "rmse", "max_error") if f"{feedback}_{name}" in outcome]
+    return outcome | {f"feedback_{name}": outcome[f"{feedback}_{name}"] for name in names}
 
 
 def is_total(path: str) -> bool:

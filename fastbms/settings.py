@@ -500,6 +500,7 @@ class Settings(Table):
     defaults: Literal["paper", "physical"] = "paper"
     warm_up_steps: int = Field(default=0, ge=0, le=MAX_STEPS)
     traces: int = Field(default=20, ge=0, le=MAX_TRACES)
+    keep: list[Name] | None = None
     estimators: list[Name] = ["ekf"]
     solver: Name = "auto"
     horizon: int = Field(default=7, ge=1, le=MAX_HORIZON)
@@ -537,13 +538,13 @@ class Settings(Table):
 
     @property
     def draw_hours(self) -> float | None:
-        return getattr(self.reference, "draw_hours", None)
+        return self.reference.draw_hours if isinstance(self.reference, Drawn) else None
 
     @property
     def has_reference(self) -> bool:
         """Whether one course of the stored energy holds for all trials that start at the same place."""
         alike = self.reference.kind not in ("frequency", "arbitrage") and not (self.commanded and self.draw_hours)
-        return alike and not getattr(self.reference, "billing_hours", None)
+        return alike and not (isinstance(self.reference, PeakShaving) and self.reference.billing_hours)
 
     @property
     def shares_reference(self) -> bool:

@@ -12,19 +12,30 @@ from tqdm import tqdm
 
 from fastbms.campaign.clusters.placement import Placement, open_pool
 from fastbms.campaign.clusters.pools import Pool, ThisProcess
+from fastbms.campaign.compilers import warm_up_all
 from fastbms.campaign.output import Output
 from fastbms.campaign.rehearsal import rehearse
 from fastbms.campaign.scheduling import Dispatcher, workload
-from fastbms.campaign.task import warm_up
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import block_width
+from fastbms.errors import InputError
 from fastbms.plugins.names import check_names, own_code_notes, own_code_warnings
 from fastbms.plugins.own_metric import own_score
 from fastbms.plugins.versions import plugin_digests
 from fastbms.protocols import Plugins
 from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
+from fastbms.scenario.validation import suggestion
 
 _SMALL_RUN = 500_000  # cell steps, which are done before a cluster has started
+
+
+def _check_keep(scenario: Scenario, plugins: Plugins) -> None:
+    if keep := scenario.settings.keep:
+        known = {
+            name: None for arm in scenario.settings.arms for name in PreparedArm(scenario, arm, plugins).metric_names()
+        }
+        if unknown := [name for name in keep if name not in (*known, "feedback_coverage")]:
+            raise InputError(f"{scenario.name}: keep: no arm has {unknown[0]!r}; {suggestion(unknown[0], list(known))}")
 
 
 def outputs_for(
@@ -38,6 +49,7 @@ def outputs_for(
     outputs, rehearsed = [], set[str]() if rehearsed is None else rehearsed
     for path, scenario in targets:
         check_names(scenario, plugins)
+        _check_keep(scenario, plugins)
         found = dict.fromkeys([*own_code_warnings(scenario, plugins), *rehearse(scenario, plugins, say, rehearsed)])
         if notes := [*own_code_notes(scenario, plugins), *(WARNING + each for each in found)]:
             scenario = replace(scenario, notes=(*scenario.notes, *notes))
@@ -116,10 +128,9 @@ class Campaign(contextlib.ExitStack):
         here = small or not any(output.missing_arm_trials for output in outputs)
         if here or self._placement.is_local:
             arms = [(output.scenario, arm) for output in outputs for arm in output.missing]
-            for kind, (scenario, arm) in {workload(*each): each for each in arms}.items():
-                if kind not in self._warm:
-                    warm_up(PreparedArm(scenario, arm, self.plugins), self._say_once)
-                    self._warm.add(kind)
+            cold = {kind: each for each in arms if (kind := workload(*each)) not in self._warm}
+            warm_up_all(list(cold.values()), self.plugins, self._placement.local_workers, self._say_once)
+            self._warm.update(cold)
         if here:
             return self._here
         self._pool = self._pool or self._workers.enter_context(open_pool(self._placement, self.plugins, self.say))

@@ -39,7 +39,11 @@ class _ArmWork:
         self.output, self.arm, self.workload = output, arm, workload(scenario, arm)
         self.ranges, self.width = deque(output.missing[arm]), block_width(scenario, arm)
         self.guessed_seconds = _GUESSED_SECONDS * settings.cell_count * settings.steps
-        metrics = 12 + 4 * len(settings.estimators_of(settings.arms[arm]))
+        metrics = (
+            12 + 4 * len(settings.estimators_of(settings.arms[arm]))
+            if settings.keep is None
+            else 6 + len(settings.keep)
+        )
         # An own plant steps trial by trial anyway, and one that fails then takes no other trial with it.
         self.largest = 1 if output.own_plant else BATCH_BYTES // (8 * metrics)
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from fastbms.mixture import Mixture
     from fastbms.records import Batch
 
+WARM_UP_STEPS = 2
+
 
 class Report(NamedTuple):
     """From a running task. Its last report holds the outcome."""
@@ -35,15 +37,15 @@ def refusal(worker: str, theirs: str, ours: str) -> InputError:
     )
 
 
-def warm_up(prepared: "PreparedArm", announce: Callable[[str], None]) -> None:
-    """Load or compile every kernel that an arm needs, on two steps of one trial."""
+def warm_up(prepared: "PreparedArm", announce: Callable[[str], None], begun: Callable[[], None] = lambda: None) -> None:
+    """Load or compile every kernel that an arm needs, on one short trial. `begun` is called if it must compile."""
     from fastbms.compiled.jit import compiling
     from fastbms.engine.trials import run_trials
 
     if prepared.runs_apart:
         return prepared.apart(warm_up, announce)
-    with compiling(announce):
-        run_trials(prepared, 0, 1, lambda batch: None, steps=2)
+    with compiling(announce, begun):
+        run_trials(prepared, 0, 1, lambda batch: None, steps=WARM_UP_STEPS)
 
 
 class _Reporter:

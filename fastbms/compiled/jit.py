@@ -19,6 +19,7 @@ import numpy as np
 from numba.core import caching, event, serialize
 
 from fastbms.compiled.cache import cache_folder, entry_path, read_entry, write_entry
+from fastbms.compiled.sharing import SHARING
 from fastbms.compiled.sources import module_digest
 from fastbms.errors import InputError
 
@@ -96,7 +97,12 @@ def fixed_types(compiled: Function) -> Function:
     """
 
     def first_call(*arguments: Any) -> Any:
-        entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+        signature = tuple(map(numba.typeof, arguments))
+        if SHARING.listed is not None:
+            SHARING.listed[compiled, signature] = None
+            return 0.0
+        with SHARING.claim(compiled, signature, wait=True):
+            entry = cast(Any, compiled).compile(signature)
         call.__setstate__((entry, (), {}, None))  # later calls pass through no Python frame
         return entry(*arguments)
 
@@ -117,8 +123,8 @@ def inline(function: Function) -> Function:
 class _FirstCompilation(event.Listener):
     """On the first of fastbms's kernels that is not in the cache, says so and takes the cache's lock."""
 
-    def __init__(self, announce: Callable[[str], None], held: contextlib.ExitStack) -> None:
-        self._announce, self._held = announce, held
+    def __init__(self, announce: Callable[[str], None], held: contextlib.ExitStack, begun: Callable[[], None]) -> None:
+        self._announce, self._held, self._begun = announce, held, begun
         self._started = False
 
     def on_start(self, event: Any) -> None:
@@ -131,13 +137,17 @@ class _FirstCompilation(event.Listener):
 
         with contextlib.suppress(TimeoutError):
             self._held.enter_context(system_lock(cache_folder() / "compile.lock", timeout=180))
+        self._begun()
 
     def on_end(self, event: Any) -> None:
         pass
 
 
 @contextlib.contextmanager
-def compiling(announce: Callable[[str], None]) -> Iterator[None]:
+def compiling(announce: Callable[[str], None], begun: Callable[[], None] = lambda: None) -> Iterator[None]:
     """Announce a compilation inside this block. Processes that share a cache wait for the one that compiles."""
-    with contextlib.ExitStack() as held, event.install_listener("numba:compile", _FirstCompilation(announce, held)):
+    with (
+        contextlib.ExitStack() as held,
+        event.install_listener("numba:compile", _FirstCompilation(announce, held, begun)),
+    ):
         yield

@@ -5,6 +5,7 @@ A `Vector` stays in registers, mixes with scalars under the usual operators, and
 Loads, stores and gathers check their bounds only under NUMBA_BOUNDSCHECK=1: pad arrays with `padded`.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -31,10 +32,9 @@ def padded(size: int, multiple: int = WIDTH) -> int:
 
 def aligned(*shape: int) -> Floats:
     """Zeros that start on a cache line. A vector that straddles two lines takes about twice as long to move."""
-    size = math.prod(shape)
-    spare = np.zeros(size + WIDTH)
-    start = -spare.ctypes.data // 8 % WIDTH
-    return spare[start : start + size].reshape(shape)
+    spare = np.zeros(math.prod(shape) + WIDTH)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than spare.ctypes
+    return np.ndarray(shape, float, spare, -address % (8 * WIDTH))
 
 
 class _VectorType(types.Type):

@@ -20,7 +20,7 @@ class Dual(Predictive):
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         super().__init__(design, trials, first_trial, clock)
-        self._slope, self._work = aligned(self.condenser.moves, self.pack.size, trials), aligned(3, trials)
+        self._slope = aligned(self.condenser.moves, self.pack.size, trials)
 
     @functools.cached_property
     def _full(self) -> FullInformation:
@@ -30,7 +30,7 @@ class Dual(Predictive):
         """Linearise about the present belief, solve once, and add cuts if the covariance must stay positive."""
         pack, condenser = self.pack, self.condenser
         if belief.covariance is None:
-            _call_per_cell_slope(pack.cells, pack.curves, belief.mean, belief.variance, self._slope, self._work)
+            _call_per_cell_slope(pack.cells, pack.curves, belief.mean, belief.variance, self._slope)
         else:
             linearised = self._full.linearise(belief.mean, belief.covariance)
             self._full.slope([linearised] * condenser.moves, self._slope)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import inline, kernel
 from fastbms.compiled.lanes import add_dot, cholesky, forward_solve, read, write
@@ -133,23 +133,21 @@ def jacobians(step: Linearisation, gain: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def per_cell_slope(cells: Cells, curves: CurveSet, mean: Floats, variance: Floats, slope: Floats, work: Floats) -> None:
+def per_cell_slope(cells: Cells, curves: CurveSet, mean: Floats, variance: Floats, slope: Floats) -> None:
     """The shortcut for a diagonal Sigma, linearised at I = 0.
 
     With D = s^2 P + V: a = (V / D)^2, d = -2 P^2 V s h'' / D^2, and slope[t] = Q_ii d + a slope[t + 1].
     """
     moves, size, trials = slope.shape
-    first, second, decay = work[1], work[2], work[0]
     for cell in range(size):
-        evaluate(curves, cell, mean[cell], work[0], first, second)
-        process, sensor, last = cells.process_variance[cell], cells.voltage_variance[cell], slope[moves - 1, cell]
+        curve, process, sensor = curves.of_cell[cell], cells.process_variance[cell], cells.voltage_variance[cell]
         price = -2.0 * cells.variance_price[cell] * sensor
-        for lane in range(trials):
-            prior = variance[cell, lane] + process
-            inverse = 1.0 / (first[lane] ** 2 * prior + sensor)
-            decay[lane] = (sensor * inverse) ** 2
-            last[lane] = price * (prior * inverse) ** 2 * first[lane] * second[lane]
-        for t in range(moves - 2, -1, -1):
-            now, later = slope[t, cell], slope[t + 1, cell]
-            for lane in range(trials):
-                now[lane] = last[lane] + decay[lane] * later[lane]
+        for lane in range(0, trials, WIDTH):
+            _, first, second = curve_at(curves, curve, read(mean[cell], lane))
+            prior = read(variance[cell], lane) + process
+            inverse = 1.0 / (first * first * prior + sensor)
+            kept, share = sensor * inverse, prior * inverse
+            last = now = price * (share * share) * first * second
+            for t in range(moves - 1, -1, -1):
+                write(slope[t, cell], lane, now)
+                now = last + kept * kept * now

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ from fastbms.engine.voltage_faults import VoltageFaults
 from fastbms.estimators import ESTIMATORS
 from fastbms.estimators.base import BatchEstimator
 from fastbms.metrics import METRICS
-from fastbms.parts import Block, Part
+from fastbms.metrics.kept import kept_metrics
+from fastbms.parts import Block, Part, SomePart
 from fastbms.plant import PLANT
 from fastbms.plugins.adapters import UserController, built, model_of, own_kinds
 from fastbms.plugins.c_library import Firmware
@@ -70,7 +71,7 @@ class PreparedArm:
         self.metrics = [*METRICS, *own_metrics(self.plugins.metrics)]
         own = map(self.plugins.estimators.get, scenario.settings.estimators_of(self.arm))
         self.firmwares = [each for each in own if isinstance(each, Firmware)]
-        self._wanted: dict[type[Part], bool] = {}
+        self._wanted: dict[tuple[type[Part], ...], Any] = {}
 
     @property
     def runs_apart(self) -> bool:
@@ -94,14 +95,17 @@ class PreparedArm:
         return option_warnings(self.firmwares, self.assumed_pack, self.arm.options, others, key)
 
     def metric_names(self) -> list[str]:
-        """Of the values that each of its trials will have."""
-        names = [name for kind in METRICS if self.wants(kind) for name in kind.names(self.scenario.settings, self.arm)]
+        """Of the values that each of its trials can have, whatever `keep` says."""
+        names = [name for kind in self.wanted(METRICS) for name in kind.names(self.scenario.settings, self.arm)]
         return [*names, *self.plugins.metrics]
 
-    def wants(self, part: type[Part]) -> bool:
-        if part not in self._wanted:
-            self._wanted[part] = part.wanted(self.true_pack, self.scenario.duty)
-        return self._wanted[part]
+    def kept(self, names: Iterable[str]) -> list[str]:
+        return kept_metrics(self.scenario.settings, self.arm, names, self.plugins.metrics)
+
+    def wanted(self, parts: Sequence[type[SomePart]]) -> list[type[SomePart]]:
+        if (key := tuple(parts)) not in self._wanted:
+            self._wanted[key] = [part for part in parts if part.wanted(self.true_pack, self.scenario.duty)]
+        return self._wanted[key]
 
     @functools.cached_property
     def design(self) -> MpcDesign:
@@ -172,6 +176,7 @@ class Policy:
         self.planners: list[Predictive] = []  # the controller, or those that a user's controller makes
         self.controller = self._new_controller(arm.controller) if pack.settings.has_choice else None
         self._at_rest = np.zeros((1, trials))
+        self._asked = Request(self._at_rest)
 
         self._has_circuit = has_circuit(pack)
         needed = any(group.needs_temperature for group in pack.settings.cells)
@@ -204,27 +209,25 @@ class Policy:
 
     def request(self) -> Request:
         """For the step that the forecast stands at."""
-        self._asked = self._request()
-        return self._asked
-
-    def _request(self) -> Request:
         preferred = self.controller.control(self.forecast, self.feedback) if self.controller else self._at_rest
         if self._supervisor is None:
-            return Request(preferred)
+            if preferred is not self._asked.current:
+                self._asked = Request(preferred)
+            return self._asked
         overruled = self.planners[0].soc_for_limits if self.planners else None
-        request = self._supervisor.request(
+        self._asked = self._supervisor.request(
             self.forecast, self.feedback.mean if overruled is None else overruled, preferred
         )
         self._clock.lap("derating")
-        return request
+        return self._asked
 
     def observe(self, readings: Readings) -> None:
         """Only a policy of one trial takes a step of another length."""
         if readings.hours is None:
-            return self._take_in(readings)
+            return self.take_in(readings)
         self._set_step(float(readings.hours[0]))
         try:
-            self._take_in(readings)
+            self.take_in(readings)
         finally:
             self._set_step(self._prepared.assumed.settings.step_hours)
 
@@ -232,8 +235,8 @@ class Policy:
         prepared = self._prepared
         set_step(prepared.per_hour, hours, prepared.assumed_pack.cells, self._circuit.elements, self._circuit.state)
 
-    def _take_in(self, readings: Readings) -> None:
-        """The estimators get the believed readings, less the nominal overpotential."""
+    def take_in(self, readings: Readings) -> None:
+        """Of a step of the usual length. The estimators get the believed readings, less the nominal overpotential."""
         current = self._current_faults.believed(self._asked, readings) if self._current_faults else readings.current
         known = self.temperatures
         if known and readings.temperature is not None:

@@ -1,35 +1,31 @@
 """The extended Kalman filter."""
 
-import math
-
 from fastbms.arrays import Floats
-from fastbms.battery.curve_set import CurveSet, curve_at, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells, Pack
 from fastbms.compiled.jit import kernel
-from fastbms.compiled.lanes import add_scaled, read
+from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip
-from fastbms.compiled.vector import WIDTH, aligned, fma, load, store
+from fastbms.compiled.vector import WIDTH, aligned, fma, load, store, where
 from fastbms.estimators.base import BatchEstimator, EstimatorKind
 from fastbms.estimators.joint import JointState, correct, joint_state, predict
 
 
 @kernel
 def _update_per_cell(
-    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats, work: Floats
+    cells: Cells, curves: CurveSet, current: Floats, voltage: Floats, mean: Floats, variance: Floats
 ) -> None:
     """P = variance + W, D = s^2 P + V; mean += P s (y - h) / D, variance = P V / D. Arrays are [cells, trials]."""
-    expected, slope = work[0], work[1]
     for cell in range(mean.shape[0]):
-        process, sensor = cells.process_variance[cell], cells.voltage_variance[cell]
-        add_scaled(mean[cell], cells.gain[cell], current[cell])
-        evaluate(curves, cell, mean[cell], expected, slope, work[2])
-        for lane in range(mean.shape[1]):
-            prior, reading, s = variance[cell, lane] + process, voltage[cell, lane], slope[lane]
-            share = prior / (s * s * prior + sensor)
-            correction = share * s * (reading - expected[lane])
-            missing = math.isnan(reading)
-            mean[cell, lane] = clip(mean[cell, lane] + (0.0 if missing else correction), 0.0, 1.0)
-            variance[cell, lane] = prior if missing else share * sensor
+        curve, process, sensor = curves.of_cell[cell], cells.process_variance[cell], cells.voltage_variance[cell]
+        for lane in range(0, mean.shape[1], WIDTH):
+            predicted = fma(cells.gain[cell], read(current[cell], lane), read(mean[cell], lane))
+            expected, s, _ = curve_at(curves, curve, predicted)
+            prior, reading = read(variance[cell], lane) + process, read(voltage[cell], lane)
+            share, missing = prior / (s * s * prior + sensor), reading != reading
+            correction = where(missing, 0.0, share * s * (reading - expected))
+            write(mean[cell], lane, clip(predicted + correction, 0.0, 1.0))
+            write(variance[cell], lane, where(missing, prior, share * sensor))
 
 
 @kernel
@@ -59,7 +55,7 @@ def _update_joint(
 class PerCellEkf(BatchEstimator):
     def __init__(self, pack: Pack, trials: int) -> None:
         super().__init__(pack, trials)
-        self.runs(_update_per_cell, self.mean, self.variance, aligned(3, trials))
+        self.runs(_update_per_cell, self.mean, self.variance)
 
 
 class JointEkf(BatchEstimator):

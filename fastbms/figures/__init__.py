@@ -41,7 +41,7 @@ _NEEDS = {
     "load": "a load figure needs a run whose reference is a load profile or a command",
     "errors": "an errors figure needs a run by fastbms 0.2 or later; `fastbms run OLD.h5 --out NEW.h5` repeats one",
     "modules": "a modules figure needs a run with traces; set traces to 1 or more",
-    "probing": "a probing figure needs a run by fastbms 0.2 or later, which counts cycles",
+    "probing": "a probing figure needs a run by fastbms 0.2 or later that keeps the metric cycles",
 }
 
 
@@ -56,7 +56,9 @@ def _suitable(results: Sequence[Result], kind: str) -> list[Result]:
         return [result for result in results if "capacity_loss" in result.metrics(result.arms[0])]
     if kind == "modules":
         return [result for result in results if result.scenario.settings.traces]
-    return [result for result in results if kind not in ("errors", "probing") or _has_rmse(result)]
+    if kind == "probing":
+        return [result for result in results if "cycles" in result.metrics(result.arms[0])]
+    return [result for result in results if kind != "errors" or _has_rmse(result)]
 
 
 def _metrics(results: Sequence[Result], kind: str, chosen: Sequence[str]) -> list[str]:

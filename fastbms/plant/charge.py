@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.curve_set import CurveSet, evaluate
+from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip
-from fastbms.compiled.vector import aligned, fma
+from fastbms.compiled.vector import WIDTH, fma
 from fastbms.noise import EVER, START_STREAM, STEP_STREAM, Draw, Source
 from fastbms.parts import Block, Part, inherited_sources
 
@@ -17,16 +18,19 @@ from fastbms.parts import Block, Part, inherited_sources
 @kernel
 def _move(
     curves: CurveSet, deviation: Floats, gain: Floats, current: Floats, normals: Floats, soc: Floats, ocv: Floats,
-    slope: Floats, work: Floats, fixed_curves: bool,
+    slope: Floats, fixed_curves: bool,
 ) -> None:  # fmt: skip
     """x = clip(x + b I + w), and h and h' there."""
     for cell in range(soc.shape[0]):
-        process = deviation[cell]
-        for lane in range(soc.shape[1]):
-            moved = fma(gain[cell, lane], current[cell, lane], soc[cell, lane])
-            soc[cell, lane] = clip(fma(process, normals[0, cell, lane], moved), 0.0, 1.0)
-        if fixed_curves:
-            evaluate(curves, cell, soc[cell], ocv[cell], slope[cell], work)
+        curve, process = curves.of_cell[cell], deviation[cell]
+        for lane in range(0, soc.shape[1], WIDTH):
+            moved = fma(read(gain[cell], lane), read(current[cell], lane), read(soc[cell], lane))
+            moved = clip(fma(process, read(normals[0, cell], lane), moved), 0.0, 1.0)
+            write(soc[cell], lane, moved)
+            if fixed_curves:
+                volts, rise, _ = curve_at(curves, curve, moved)
+                write(ocv[cell], lane, volts)
+                write(slope[cell], lane, rise)
 
 
 _call_move = fixed_types(_move)
@@ -62,7 +66,7 @@ class Charge(Part):
         pack = block.pack
         block.soc[:] = first_soc(block)
         self._constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain)
-        self._states = (block.soc, block.ocv, block.slope, aligned(block.trials), not block.curves)
+        self._states = (block.soc, block.ocv, block.slope, not block.curves)
         self._move(block.flowing, np.zeros((1, *block.soc.shape)))
 
     def draws(self) -> dict[str, Floats]:

@@ -90,6 +90,7 @@ class Solver:
         self.counts = dict.fromkeys(COUNTS, 0)
         self.largest_disagreement = 0.0
         self.failed: Flags = np.zeros(trials, bool)  # these trials get zero current from then on
+        self._outside_name = outside_package() if solvers.named is None else solvers.mode
         self._all: Flags = np.ones(trials, bool)
         self._residual, self._pull = np.zeros(padded(trials)), empty_pull(*problems.plan.shape[:2])
 
@@ -117,7 +118,7 @@ class Solver:
             self._solve_outside(lane)
         if self.counts["failed"]:
             self._problems.plan[:, :, self.failed.nonzero()[0]] = 0
-        self._clock.lap(outside_package() if self._solvers.named is None else self._solvers.mode)
+        self._clock.lap(self._outside_name)
 
     def try_solve(self, wanted: Flags) -> Flags:
         """Solve again after adding cuts. Where no plan meets them, keep the last one and return True."""

@@ -7,26 +7,13 @@ from collections.abc import Sequence
 from fastbms.errors import InputError
 from fastbms.metrics import score_of
 from fastbms.metrics.bounds import BOUND_OF
+from fastbms.metrics.kept import HEADLINE_METRICS
 from fastbms.results.layouts import Rows
 from fastbms.results.statistics import direction
 from fastbms.results.summary import Summary
 from fastbms.scenario.loading import point_label
 from fastbms.scenario.scenario import DERIVED, WARNING
 
-HEADLINE_METRICS = (
-    "net_value",
-    "revenue",
-    "cost",
-    "peak_reduction_kw",
-    "reserve_shortfall",
-    "unserved_kwh",
-    "limit_breach",
-    "capacity_loss",
-    "max_temperature_c",
-    "feedback_rmse",
-    "feedback_error",
-    "feedback_coverage",
-)
 _MEAN_ONLY = (
     "limit_breach",
     "max_temperature_c",
@@ -80,6 +67,8 @@ def _row_of(arm: Summary, metric: str) -> Summary:
 def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
     arms = [arm for run in runs for arm in run["arms"].values()]
     usual = [*HEADLINE_METRICS, *dict.fromkeys(metric for run in runs for metric in run["own_metrics"])]
+    if not all(_row_of(arm, "feedback_rmse") for arm in arms):  # format 1 has only the norm
+        usual.insert(usual.index("feedback_coverage"), "feedback_error")
     present = [metric for metric in metrics or usual if any(_row_of(arm, metric) for arm in arms)]
     if absent := [metric for metric in metrics if metric not in present]:
         raise InputError(f"--metric {absent[0]}: no arm has it; choose from {', '.join(arms[0]['metrics'])}")
@@ -88,8 +77,6 @@ def _chosen(runs: Sequence[Summary], metrics: Sequence[str]) -> list[str]:
         present.remove("cost")  # under a command it holds only the controller's own prices
     if not metrics and len(leads) == 1:
         present.sort(key=lambda metric: metric not in leads)
-    if not metrics and all(_row_of(arm, "feedback_rmse") for arm in arms):  # format 1 has only the norm
-        present.remove("feedback_error")
     return present
 
 

@@ -27,10 +27,13 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise InputError(f"{path}: {unfinished(path)}")
     scenario, texts = read_stored(path)
     with opened(path) as file:
-        paths = {}
+        paths, required = (
+            {},
+            {"cost", "flags/failed", "feedback_error" if scenario.settings.keep is None else "feedback_rmse"},
+        )
         for arm in scenario.settings.arms:
             datasets = datasets_in(file[f"arms/{path_name(arm)}"])
-            for name in {"cost", "feedback_error", "flags/failed"} - datasets.keys():
+            for name in required - datasets.keys():
                 raise ValueError(f"arm {arm!r} lacks {name}")
             for name, item in datasets.items():
                 if "/" not in name and item.shape != (scenario.settings.trials,):

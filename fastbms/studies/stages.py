@@ -49,7 +49,7 @@ def sources_of(scenario: Scenario, plugins: Plugins) -> dict[str, list[Source]]:
     """Of all its randomness, by key. A key that several groups share has an entry for each."""
     prepared, found = PreparedArm(scenario, next(iter(scenario.settings.arms)), plugins), dict[str, list[Source]]()
     kinds: list[type[Part]] = [*prepared.plant, *SENSORS, *DUTY]
-    for source in (each for kind in kinds if prepared.wants(kind) for each in kind.sources(prepared.true_pack)):
+    for source in (each for kind in prepared.wanted(kinds) for each in kind.sources(prepared.true_pack)):
         found.setdefault(source.key, []).append(source)
     return found
 
