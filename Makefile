@@ -54,13 +54,25 @@ lint: .venv/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/has-peers .venv-pybop/has-pybop
+bench: .venv/has-peers .venv-daqp/loop.so .venv-pybop/has-pybop .venv-simses/has-simses
 	$(BIN)/python -m benchmarks $(call option,--json,JSON) $(ARGS)
 
-# PyBOP cannot share our pinned versions.
+# DAQP's own sources and flags, for this processor and without its timers.
+.venv-daqp/loop.so: benchmarks/daqp_loop.c | .venv/has-peers
+	$(BIN)/python -m pip download --quiet --no-deps --no-binary daqp --constraint constraints.txt --dest .venv-daqp daqp
+	tar -xzf .venv-daqp/daqp-*.tar.gz -C .venv-daqp --strip-components 1
+	$(CC) -O3 -march=native -flto -fassociative-math -fno-signed-zeros -fno-trapping-math -fno-semantic-interposition \
+		-shared -fPIC -I.venv-daqp/csrc/include $< .venv-daqp/csrc/src/*.c -lm -o $@
+
+# These peers cannot share our pinned versions.
 .venv-pybop/has-pybop:
 	$(PYTHON) -m venv .venv-pybop
 	.venv-pybop/$(SCRIPTS)/python -m pip install --quiet pybop==26.3
+	touch $@
+
+.venv-simses/has-simses:
+	$(PYTHON) -m venv .venv-simses
+	.venv-simses/$(SCRIPTS)/python -m pip install --quiet simses==1.3.12
 	touch $@
 
 .venv/has-%: pyproject.toml constraints.txt
