@@ -30,7 +30,8 @@ _WIDE = 0.15  # half an interval
 
 def design(rows: int, sources: Mapping[str, Sequence[Source]]) -> Mixture:
     """Row after row: A, B, and then one trial for each source."""
-    if not _FEWEST_ROWS <= rows <= (most := MAX_TRIALS // (len(sources) + 2)):
+    most = MAX_TRIALS // (len(sources) + 2)
+    if not _FEWEST_ROWS <= rows <= most:
         raise InputError(f"--trials: sensitivity takes from {_FEWEST_ROWS} to {most:,} for this scenario (got {rows})")
     trials = np.arange(rows, dtype=np.int64)[:, None] + TWIN * (np.arange(len(sources) + 2) == 1)
     return Mixture.redrawing(trials.ravel(), np.tile([-1, -1, *range(len(sources))], rows), sources.values())

@@ -256,3 +256,8 @@ def test_the_draws_are_those_of_the_trials(cli):
     np.testing.assert_array_equal(
         table[["current_bias_a.0", "a.cost"]].T, [draws["current_bias_a"][:, 0], result.values("a", "cost")]
     )
+
+
+def test_sensitivity_refuses_too_few_trials():
+    with pytest.raises(fastbms.InputError, match="takes from 50 to"):
+        fastbms.sensitivity(WALK, "idle", "last", overrides={"trials": 30}, **LAST)
