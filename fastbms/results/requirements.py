@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,9 @@ def level_of(metric: str, written: str | float) -> float:
     """In the unit of the files. A share that tables show in percent may be written with %."""
     text, is_share = str(written).strip().replace("\u2212", "-"), score_of(metric).scale == 100
     try:
-        level = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-    except ValueError:
+        # Dividing would round twice, and put 95.4% just above a coverage of 477 in 500.
+        level = float(Decimal(text[:-1]).scaleb(-2) if text.endswith("%") else text)
+    except (ValueError, ArithmeticError):
         level = math.nan
     if not math.isfinite(level):
         raise InputError(f"the level of {metric} must be a number with a decimal point and no unit (got {text!r})")
@@ -57,7 +59,7 @@ class Condition(NamedTuple):
     level: float
 
     def __str__(self) -> str:
-        return f"{self.metric}{self.relation}{self.level:g}"
+        return f"{self.metric}{self.relation}{self.level:.12g}"
 
 
 class Requirement(NamedTuple):

@@ -34,7 +34,7 @@ class Question(NamedTuple):
         return "above" if self.sign > 0 else "below"
 
     def __str__(self) -> str:
-        return f"{self.metric} {self.side} {self.level:g}"
+        return f"{self.metric} {self.side} {self.level:.12g}"
 
 
 def trials_per_level(trials: int) -> int:
@@ -112,7 +112,7 @@ def run_tail(stages: Stages, question: Question, out: Path | None) -> Report:
 
 
 def _answer(report: Report) -> str:
-    asked = f"{report['metric']} {report['side']} {report['level']:g}"
+    asked = f"{report['metric']} {report['side']} {report['level']:.12g}"
     furthest = "" if report["furthest"] is None else f" No trial of the last level got past {report['furthest']:.6g}."
     if report["status"] == subset.FOUND:
         odds = float(f"{1 / report['probability']:.2g}")

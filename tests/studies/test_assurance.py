@@ -19,6 +19,7 @@ from fastbms.engine.trials import whole_trials
 from fastbms.mixture import TWIN, MixedNoise, Mixture
 from fastbms.noise import Noise
 from fastbms.protocols import Plugins
+from fastbms.results.requirements import Requirement
 from fastbms.results.verdicts import exact_interval, judge, running_interval
 from fastbms.studies import subset
 from fastbms.studies.sensitivity import sobol_indices
@@ -261,3 +262,11 @@ def test_the_draws_are_those_of_the_trials(cli):
 def test_sensitivity_refuses_too_few_trials():
     with pytest.raises(fastbms.InputError, match="takes from 50 to"):
         fastbms.sensitivity(WALK, "idle", "last", overrides={"trials": 30}, **LAST)
+
+
+def test_a_level_is_the_one_that_was_written():
+    assert Requirement.parse("ekf_coverage>=95.4%").met_by(lambda metric: np.array([477 / 500])).all()
+    assert str(Requirement.parse("revenue>1234567")) == "revenue>1234567"
+    for level in ("%", "x%", "nan%", "1e9999999%"):
+        with pytest.raises(fastbms.InputError, match="must be a number"):
+            Requirement.parse(f"ekf_rmse<{level}")
