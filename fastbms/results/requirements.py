@@ -15,6 +15,7 @@ from fastbms.metrics import score_of
 from fastbms.scenario.validation import suggestion
 
 _TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_NORM_UNIT = score_of("feedback_error").unit
 _WRITTEN = re.compile(r"\s*([\w-]+)\s*(<=?|>=?)\s*(\S.*?)\s*")
 
 
@@ -96,6 +97,11 @@ class Requirement(NamedTuple):
             score = score_of(each.metric)
             if score.scale == 100 and each.level == 1 and each.relation.startswith("<"):
                 found.append(f"{each} means 100%; for one percent write {each.metric}{each.relation}1%")
+            elif score.unit == _NORM_UNIT and each.level >= 1:
+                found.append(
+                    f"{each} means {100 * each.level:g}% of SOC, as a norm over the cells; "
+                    f"for {each.level:g}% write {each.level / 100:g}"
+                )
             elif score.tails and score.better == ("higher" if each.relation.startswith("<") else "lower"):
                 found.append(f"{each} asks for the bad side, since a {score.better} {each.metric} is better")
         return found

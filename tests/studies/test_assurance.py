@@ -270,3 +270,8 @@ def test_a_level_is_the_one_that_was_written():
     for level in ("%", "x%", "nan%", "1e9999999%"):
         with pytest.raises(fastbms.InputError, match="must be a number"):
             Requirement.parse(f"ekf_rmse<{level}")
+
+
+def test_a_norm_written_in_percent_is_doubted():
+    assert "for 5% write 0.05" in Requirement.parse("feedback_error<5").doubts()[0]
+    assert not Requirement.parse(["feedback_error<0.05", "cost<5"]).doubts()
