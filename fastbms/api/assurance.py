@@ -10,8 +10,10 @@ from typing import Any
 from fastbms.campaign.clusters.placement import Placement
 from fastbms.campaign.runner import Campaign, progress_bar
 from fastbms.errors import InputError
+from fastbms.metrics import OWN_SCORES
 from fastbms.plugins.loading import given_plugins
 from fastbms.protocols import ControllerFactory, EstimatorFactory, File, MetricFactory, PlantFactory, Plugins
+from fastbms.results.reader import own_scores
 from fastbms.results.requirements import Requirement, level_of, share_of
 from fastbms.results.result import Result, load_result
 from fastbms.results.verdicts import check_result
@@ -19,7 +21,7 @@ from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.scenario import Scenario
 from fastbms.scenario.sources import ScenarioLike
 from fastbms.studies.sensitivity import design, run_sensitivity
-from fastbms.studies.stages import Stages, one_arm, sources_of
+from fastbms.studies.stages import Stages, learn_own_scores, one_arm, sources_of
 from fastbms.studies.tail import USUAL_TRIALS, Question, run_tail, trials_per_level
 
 Report = dict[str, Any]
@@ -64,6 +66,7 @@ def check(
     It gives what `fastbms check --json` prints. `plot` gets the figure.
     """
     loaded = result if isinstance(result, Result) else load_result(result)
+    OWN_SCORES.update(own_scores(loaded))
     requirement, path = Requirement.parse(require), _figure_file(plot, "check")
     report = check_result(loaded, requirement, share_of(share), arm)
     if not path:
@@ -102,6 +105,7 @@ def tail(
     if level is None or None not in (above, below):
         raise InputError("give either --above or --below")
     plugins, path = given_plugins(controllers, estimators, plant, metrics), _figure_file(plot, "tail")
+    learn_own_scores(plugins)
     study = one_arm(load_scenario(scenario, overrides), arm, [metric], plugins)
     question = Question(metric, level_of(metric, level), -1 if above is None else 1, trials_per_level(trials))
     kept, folder = (None, None) if out is None else (Path(out), Path(f"{os.fspath(out)}.stages"))
@@ -141,8 +145,9 @@ def sensitivity(
     """
     if bool(metric) == bool(require):
         raise InputError("give either --metric or --require")
-    asked = metric if metric and not set(metric) & set("<>") else Requirement.parse(metric or require)
     plugins, path = given_plugins(controllers, estimators, plant, metrics), _figure_file(plot, "sensitivity")
+    learn_own_scores(plugins)
+    asked = metric if metric and not set(metric) & set("<>") else Requirement.parse(metric or require)
     study = one_arm(
         load_scenario(scenario, overrides), arm, [asked] if isinstance(asked, str) else asked.metrics, plugins
     )

@@ -22,7 +22,7 @@ from fastbms.results.result import Result, load_result
 from fastbms.results.verdicts import RISK, arms_with, check_result, check_text, overall
 from fastbms.scenario.scenario import STOPPING, Scenario
 from fastbms.settings import MAX_TRIALS
-from fastbms.studies.stages import metrics_by_arm
+from fastbms.studies.stages import learn_own_scores, metrics_by_arm
 
 Report = dict[str, Any]
 USUAL_CAP = 1_000_000
@@ -54,7 +54,7 @@ def _precise(values: Floats, precision: float) -> Report:
 class Goal(NamedTuple):
     """Either a requirement and its share, or a metric and its precision."""
 
-    requirement: Requirement | None
+    require: str | Sequence[str]
     share: float
     metric: str | None
     precision: float
@@ -79,8 +79,12 @@ class Goal(NamedTuple):
         cap = USUAL_CAP if max_trials is None else max_trials
         if type(cap) is not int or not 1 <= cap <= MAX_TRIALS:
             raise InputError(f"--max-trials must be a whole number from 1 to {MAX_TRIALS:,} (got {cap!r})")
-        requirement = Requirement.parse(require) if require else None
-        return cls(requirement, 0.0 if share is None else share_of(share), metric, precision or 0.0, arm, cap)
+        return cls(require, 0.0 if share is None else share_of(share), metric, precision or 0.0, arm, cap)
+
+    @property
+    def requirement(self) -> Requirement | None:
+        """It is read late, since the units of a user's metrics come with the plug-ins."""
+        return Requirement.parse(self.require) if self.require else None
 
     def metrics(self, scenario: Scenario) -> list[str]:
         return self.requirement.metrics if self.requirement else [self.metric or lead_metric(scenario.settings)]
@@ -100,6 +104,7 @@ def unsettled(report: Report) -> list[str]:
 
 def settle(scenario: Scenario, path: Path, goal: Goal, campaign: Campaign, overwrite: bool) -> tuple[Result, Report]:
     """It starts with the scenario's trials, and doubles them. Each round carries on from what `path` holds."""
+    learn_own_scores(campaign.plugins)
     arms = arms_with(goal.metrics(scenario), metrics_by_arm(scenario, campaign.plugins), goal.arm, scenario.name)
     asked = goal.requirement or f"the mean of {goal.metrics(scenario)[0]}"
     scenario = replace(scenario, notes=(*scenario.notes, f"{STOPPING}trials were added until {asked} was settled"))

@@ -14,10 +14,12 @@ from fastbms.campaign.runner import Campaign, outputs_for
 from fastbms.duty import DUTY
 from fastbms.engine.policy import PreparedArm
 from fastbms.errors import InputError, RunError
+from fastbms.metrics import OWN_SCORES
 from fastbms.mixture import Mixture
 from fastbms.noise import Source
 from fastbms.parts import Part
 from fastbms.plugins.names import check_names
+from fastbms.plugins.own_metric import own_score
 from fastbms.protocols import Plugins
 from fastbms.results.reader import stored_texts
 from fastbms.results.result import Result, load_result
@@ -25,6 +27,11 @@ from fastbms.results.verdicts import arms_with
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.scenario import Scenario
 from fastbms.sensors import SENSORS
+
+
+def learn_own_scores(plugins: Plugins) -> None:
+    """Before a level is read, or a user's metric with a name such as voltage_rmse would be taken for a share of SOC."""
+    OWN_SCORES.update({name: own_score(name, factory) for name, factory in plugins.metrics.items()})
 
 
 def metrics_by_arm(scenario: Scenario, plugins: Plugins) -> dict[str, list[str]]:

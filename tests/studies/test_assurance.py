@@ -16,6 +16,7 @@ from scipy import stats
 import fastbms
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import whole_trials
+from fastbms.metrics import OWN_SCORES
 from fastbms.mixture import TWIN, MixedNoise, Mixture
 from fastbms.noise import Noise
 from fastbms.protocols import Plugins
@@ -275,3 +276,18 @@ def test_a_level_is_the_one_that_was_written():
 def test_a_norm_written_in_percent_is_doubted():
     assert "for 5% write 0.05" in Requirement.parse("feedback_error<5").doubts()[0]
     assert not Requirement.parse(["feedback_error<0.05", "cost<5"]).doubts()
+
+
+def test_a_users_metric_keeps_its_unit_whatever_its_name(tmp_path):
+    own = HERE | {"metrics": {"volt_rmse": LastSoc}, "overrides": {"trials": 60}}
+    for ask in (
+        lambda level: fastbms.run(WALK, tmp_path / "a.h5", require=f"volt_rmse<{level}", share=0.5, **own),
+        lambda level: fastbms.check(tmp_path / "a.h5", f"volt_rmse<{level}", 0.5),
+        lambda level: fastbms.sensitivity(WALK, "idle", require=f"volt_rmse<{level}", **own),
+        lambda level: fastbms.tail(WALK, "idle", "volt_rmse", below=level, trials=1400, **own),
+    ):
+        ask("30")
+        del OWN_SCORES["volt_rmse"]
+        with pytest.raises(fastbms.InputError, match="takes no %"):
+            ask("30%")
+        del OWN_SCORES["volt_rmse"]
