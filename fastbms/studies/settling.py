@@ -93,7 +93,11 @@ class Goal(NamedTuple):
         if self.requirement:
             return check_result(result, self.requirement, self.share, self.arm, running=True)
         (metric,) = self.metrics(result.scenario)
-        means = [{"arm": arm} | _precise(result.values(arm, metric), self.precision) for arm in arms]
+        means = [
+            {"arm": arm, "failed_trials": int(result.failed(arm).sum())}
+            | _precise(result.values(arm, metric), self.precision)
+            for arm in arms
+        ]
         verdict = overall([each["verdict"] for each in means])
         return {"metric": metric, "precision": self.precision, "verdict": verdict, "means": means}
 
@@ -134,6 +138,6 @@ def settled_text(result: Result, report: Report) -> str:
         (row["arm"], f"{row['mean']:.5g} +-{row['half_width']:.2g}", "yes" if row["verdict"] == "met" else "not surely")
         for row in report["means"]
     ]
-    return "\n".join(
-        [*aligned(rows), "", f"These 95% intervals are valid at any stop. It ran {result.trials:,} trials.", *ending]
-    )
+    failed = sum(row["failed_trials"] for row in report["means"])
+    counts = f"It ran {result.trials:,} trials. {failed:,} failed numerically, and are left out of the means."
+    return "\n".join([*aligned(rows), "", f"These 95% intervals are valid at any stop. {counts}", *ending])

@@ -291,3 +291,12 @@ def test_a_users_metric_keeps_its_unit_whatever_its_name(tmp_path):
         with pytest.raises(fastbms.InputError, match="takes no %"):
             ask("30%")
         del OWN_SCORES["volt_rmse"]
+
+
+def test_a_precise_mean_says_that_it_left_out_failed_trials(cli, tmp_path):
+    (tmp_path / "walk.toml").write_text(tomli_w.dumps(WALK))
+    asked = ["run", "walk.toml", "--trials", 400, "--out", "a.h5", "--workers", 1, "--precision", 0.5]
+    cli(*asked)
+    with h5py.File("a.h5", "r+") as file:
+        file["arms/idle/cost"][:100], file["arms/idle/flags/failed"][:100] = np.nan, True
+    assert "100 failed numerically" in cli(*asked).output
