@@ -89,6 +89,9 @@ def run_tail(stages: Stages, question: Question, out: Path | None) -> Report:
     first, study = badness(stages.first(question.per_level, question.metric)), stages.study
     found = subset.chance_above(question.sign * question.level, first, simulate, study.settings.seed)
     kept = _keep(stages, found.failures, question, out) if out and found.failures.family.size else 0
+    warnings = _doubts(study, question)
+    if out and not kept and out.exists():
+        warnings.append(f"there was no trial to keep, so {out} still holds what it held before")
     return {
         "scenario": study.name,
         "arm": stages.arm,
@@ -107,7 +110,7 @@ def run_tail(stages: Stages, question: Question, out: Path | None) -> Report:
             for each in found.levels
         ],
         "kept_trials": kept,
-        "warnings": _doubts(study, question),
+        "warnings": warnings,
     }
 
 

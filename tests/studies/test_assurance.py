@@ -300,3 +300,9 @@ def test_a_precise_mean_says_that_it_left_out_failed_trials(cli, tmp_path):
     with h5py.File("a.h5", "r+") as file:
         file["arms/idle/cost"][:100], file["arms/idle/flags/failed"][:100] = np.nan, True
     assert "100 failed numerically" in cli(*asked).output
+
+
+def test_tail_says_when_its_file_is_an_earlier_one(tmp_path):
+    asked = {"out": tmp_path / "t.h5", "trials": 1400, "overwrite": True} | LAST
+    assert fastbms.tail(WALK, "idle", "last", 0.55, **asked)["kept_trials"]
+    assert "still holds" in fastbms.tail(WALK, "idle", "cycles", 1, **asked)["warnings"][-1]
