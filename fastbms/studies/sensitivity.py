@@ -110,6 +110,11 @@ def sensitivity_text(report: Report) -> str:
     sources, asked = report["sources"], report["of"]
     rows = [("source", "alone (%)", "in all (%)")]
     rows += [(key, _percent(each, "first"), _percent(each, "total")) for key, each in sources.items()]
+    same = f"{asked} is the same in every trial"
+    if report["mean"] is None:
+        same = "every row has a failed trial"
+    elif set(asked) & set("<>"):
+        same = f"{'every' if report['mean'] else 'no'} trial meets {asked}"
     answer = {
         "found": [
             *aligned(rows),
@@ -117,7 +122,7 @@ def sensitivity_text(report: Report) -> str:
             f"These are shares of the variance of {asked}, with 95% intervals.",
             "Alone is what knowing that source would explain. In all adds its interactions with the others.",
         ],
-        "flat": [f"There is nothing to split: {asked} is the same in every trial."],
+        "flat": [f"There is nothing to split: {same}."],
         "too few": [
             f"There is no estimate: fewer than {_FEWEST_CARRYING} trials hold the variance of {asked}. "
             "Raise --trials, or ask about a metric or a level that more trials come near."

@@ -23,7 +23,7 @@ from fastbms.protocols import Plugins
 from fastbms.results.requirements import Requirement
 from fastbms.results.verdicts import exact_interval, judge, running_interval
 from fastbms.studies import subset
-from fastbms.studies.sensitivity import sobol_indices
+from fastbms.studies.sensitivity import sensitivity_text, sobol_indices
 from fastbms.studies.settling import running_half_width
 from fastbms.studies.stages import sources_of
 from tests.helpers import command, scenario, wait_until
@@ -306,3 +306,9 @@ def test_tail_says_when_its_file_is_an_earlier_one(tmp_path):
     asked = {"out": tmp_path / "t.h5", "trials": 1400, "overwrite": True} | LAST
     assert fastbms.tail(WALK, "idle", "last", 0.55, **asked)["kept_trials"]
     assert "still holds" in fastbms.tail(WALK, "idle", "cycles", 1, **asked)["warnings"][-1]
+
+
+def test_a_flat_requirement_says_which_way():
+    for require, words in (("last<2", "every trial meets"), ("last<-2", "no trial meets")):
+        found = fastbms.sensitivity(WALK, "idle", require=require, overrides={"trials": 60}, **LAST)
+        assert words in sensitivity_text(found)
