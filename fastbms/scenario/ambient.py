@@ -1,7 +1,7 @@
 """`ambient_c` from a file, lined up with the dates of the duty."""
 
 import contextlib
-from datetime import datetime
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +13,16 @@ from fastbms.settings import AmbientFile, Settings
 
 
 def _start_of_duty(settings: Settings, folder: Path) -> datetime | None:
-    """On the clock of its file, if it has one with dates."""
+    """On the clock of its file, if it has one with dates. It has an offset if the file's zone is known."""
     from fastbms.tables.window import start_of
 
     reference = settings.reference
     if isinstance(reference, FromSeries):
         with contextlib.suppress(InputError):  # a made-up series, or a stored scenario whose file has gone
             load = read_file(reference, settings.step_hours, folder)
-            return load.clock.wall(start_of(load, reference.start)) if load.clock.dated else None
+            start = start_of(load, reference.start)
+            zone = timezone(timedelta(seconds=load.clock.offset_at(start))) if load.zoned else None
+            return load.clock.wall(start).replace(tzinfo=zone) if load.clock.dated else None
     return None
 
 

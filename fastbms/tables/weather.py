@@ -1,7 +1,7 @@
 """Reads a file of ambient temperatures, with the times, gaps and repeats that a load may have."""
 
 import contextlib
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -55,17 +55,34 @@ def read_weather(path: Path, options: AmbientFile, step_hours: float) -> Load:
     celsius, placed = in_celsius(table, column, values, options.unit, "unit", ""), place(table, times, rows)
     readings = Readings(column, rows, placed, None if times.length is None else times.length[rows], celsius, "C", 1.0)
     series, how = series_of(table, readings, options.readings or "intervals", options.stamps, zoned, faults)
-    return Load(table, series, placed.clock, faults, f"ambient from {column}, {how}")
+    return Load(table, series, placed.clock, faults, f"ambient from {column}, {how}", zoned=zoned)
 
 
 def _same_date(weather: Load, moment: datetime) -> float | None:
     """That moment in the file, or else the same date of the file's first year that has it."""
     first, last = extent(weather)
-    for year in (moment.year, *range(weather.clock.wall(first).year, weather.clock.wall(last).year + 1)):
+    for year in (moment.year, *range(weather.clock.wall(first).year - 1, weather.clock.wall(last).year + 2)):
         with contextlib.suppress(ValueError):  # 29 February
             if first <= (seconds := weather.clock.seconds(moment.replace(year=year))) < last:
                 return seconds
     return None
+
+
+def _doubt_of_clocks(weather: Load, first: float, duty_start: datetime) -> list[str]:
+    """Times with no zone are most often local, so they cannot be matched with times in UTC."""
+    if not (clock := weather.clock).dated:
+        return [
+            f"warning: it has no dates, so its first row goes with the duty's start, {duty_start:%Y-%m-%d %H:%M}. "
+            "Set {start} to the time that should go with that"
+        ]
+    if weather.zoned and not duty_start.tzinfo and not (clock.offsets.any() or clock.offset_at(first)):
+        return [
+            "warning: its times are in UTC and the duty's name no zone, so those are taken as UTC too. "
+            "If they are local, set reference.timezone"
+        ]
+    if not weather.zoned and duty_start.utcoffset() == timedelta():
+        return ["its times name no zone, and are taken as UTC like the duty's. If they are local, set {timezone}"]
+    return []
 
 
 def weather_by_step(
@@ -74,11 +91,14 @@ def weather_by_step(
     """The mean over each step. If the file ends too soon it is taken whole, from the start round to the start."""
     (first, last), step_s, spell = extent(weather), 3600 * step_hours, weather.clock.spell
     start, notes = start_of(weather, options.start), []
+    if duty_start:
+        notes += _doubt_of_clocks(weather, first, duty_start)
     if duty_start and weather.clock.dated:
-        if (same := _same_date(weather, duty_start)) is None:
+        moment = duty_start if weather.zoned else duty_start.replace(tzinfo=None)
+        if (same := _same_date(weather, moment)) is None:
             raise weather.table.error(
                 f"it runs from {spell(first)} to {spell(last)}, which leaves out the date on which the duty starts, "
-                f"{duty_start:%Y-%m-%d}. Set {{start}} to the time that should go with it"
+                f"{moment.isoformat(' ', 'minutes')}. Set {{start}} to the time that should go with it"
             )
         start = same
     turn = 0

@@ -148,3 +148,37 @@ def test_the_weather_follows_the_dates_of_the_load_and_repeats(tmp_path, header,
     assert result.trace("linear", "temperature")[0, 1:, 0] == pytest.approx(expected, abs=1e-3)
     (tmp_path / "air.csv").unlink()
     np.testing.assert_array_equal(fastbms.load_scenario(tmp_path / "a.h5", {"seed": 1}).ambient_c, study.ambient_c)
+
+
+def with_weather(tmp_path, hours, duty, steps, **reference):
+    """The weather rises by 0.001 K in each row."""
+    air, load = tmp_path / "air.csv", tmp_path / "load.csv"
+    pandas.DataFrame({"time (h)" if hours.dtype == int else "time": hours}).assign(
+        temperature_c=np.arange(len(hours)) / 1000
+    ).to_csv(air, index=False)
+    pandas.DataFrame({"time": duty, "power_kw": 0.0}).to_csv(load, index=False)
+    reference |= {"kind": "power", "file": str(load)}
+    return pack({}, step_s=3600, steps=steps, ambient_c={"file": str(air)}, reference=reference)
+
+
+@pytest.mark.parametrize(
+    ("weather_zone", "duty_zone", "options", "row", "warned"),
+    [
+        ("UTC", "America/Los_Angeles", {}, 31, False),
+        ("UTC", None, {"timezone": "Europe/Berlin"}, 22, False),
+        ("Europe/Berlin", "UTC", {}, 26, False),
+        (None, "America/Los_Angeles", {}, 24, False),
+        ("UTC", None, {}, 24, True),
+    ],
+)
+def test_the_weather_and_the_duty_meet_in_utc(tmp_path, weather_zone, duty_zone, options, row, warned):
+    hours = pandas.date_range("2019-07-01", periods=96, freq="h", tz=weather_zone)
+    duty = pandas.date_range("2024-07-02", periods=24, freq="h", tz=duty_zone)
+    study = with_weather(tmp_path, hours, duty, 24, **options)
+    assert 1000 * study.ambient_c[0] == pytest.approx(row)
+    assert ("set reference.timezone" in str(study.notes)) == warned
+
+
+def test_weather_without_dates_is_warned_of_beside_a_duty_with_them(tmp_path):
+    study = with_weather(tmp_path, np.arange(96), pandas.date_range("2024-07-02", periods=24, freq="h"), 24)
+    assert any(note.startswith("warning") and "has no dates" in note for note in study.notes)
