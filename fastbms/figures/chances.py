@@ -39,7 +39,7 @@ def _draw_arm(panel: Axes, values: Any, condition: Condition, colour: str) -> No
     ranks = ranks[np.isfinite(worst[ranks - 1])]
     levels = sign * scale * worst[ranks - 1]
     low, high = (betaincinv(ranks, worst.size - ranks + 1, end) for end in (0.025, 0.975))
-    panel.fill_between(levels, low, high, color=colour, alpha=0.2, linewidth=0)
+    panel.fill_between(levels, low, high, color=colour, alpha=0.2, linewidth=0, step="post")
     panel.plot(
         levels,
         ranks / worst.size,
@@ -61,6 +61,8 @@ def chances_figure(result: Reader, requirement: Requirement, report: dict[str, A
         panel.plot(score.scale * condition.level, missing, "k+", markersize=14, markeredgewidth=1.6)
         _nines(panel, min(1 / result.trials, missing))
         title = f"{result.scenario.name}, {result.trials:,} trials: {condition}"
+        if len(requirement.conditions) > 1:
+            title += f" alone (all together: {report['verdict']})"
         panel.set(title=wrapped(title, 90), xlabel=f"level of {score.label}", ylabel="trials that miss the level")
     keys: dict[str, Any] = {arm: Line2D([], [], color=arms[arm]) for arm in checked}
     cross = Line2D([], [], color="k", marker="+", markersize=10, linestyle="")
@@ -69,19 +71,25 @@ def chances_figure(result: Reader, requirement: Requirement, report: dict[str, A
 
 
 def tail_figure(report: dict[str, Any]) -> Figure:
-    """The chance of going past each level that the search came through."""
+    """The chance of reaching each level of the search, and of passing the last. The two differ where trials tie."""
     score, levels = score_of(report["metric"]), report["levels"]
     figure, ((panel,),) = panels(1, 1, 3.4)
     places, chances = [score.scale * each["level"] for each in levels], [each["probability"] for each in levels]
     found = report["probability"]
     ends = ([score.scale * report["level"]], [found]) if found else ([], [])
-    panel.plot(places + ends[0], chances + ends[1], "o-", color="#0072B2", markersize=4)
+    panel.plot(places + ends[0], chances + ends[1], color="#0072B2")
+    keys: dict[str, Any] = {
+        f"at or {report['side']}": panel.plot(places, chances, "o", color="#0072B2", markersize=4)[0]
+    }
     if found:
-        panel.errorbar(*ends, yerr=[[found - report["low"]], [report["high"] - found]], color="k", capsize=4)
+        keys[f"{report['side']}, with its 95% interval"] = panel.errorbar(
+            *ends, yerr=[[found - report["low"]], [report["high"] - found]], fmt="ko", markersize=4, capsize=4
+        )
+    legend(figure, keys)
     panel.axvline(score.scale * report["level"], color="grey", linestyle="--", linewidth=0.8)
     _nines(panel, min([0.1, *chances, report["low"] or 1]))
     title = f"{report['scenario']}, {report['arm']}, {report['trials']:,} trials" + (
         "" if found else f": {report['status']}"
     )
-    panel.set(title=wrapped(title, 90), xlabel=f"level of {score.label}", ylabel=f"trials {report['side']} the level")
+    panel.set(title=wrapped(title, 90), xlabel=f"level of {score.label}", ylabel="trials that get so far")
     return figure

@@ -16,6 +16,7 @@ from scipy import stats
 import fastbms
 from fastbms.engine.policy import PreparedArm
 from fastbms.engine.trials import whole_trials
+from fastbms.figures.chances import chances_figure
 from fastbms.metrics import OWN_SCORES
 from fastbms.mixture import TWIN, MixedNoise, Mixture
 from fastbms.noise import Noise
@@ -312,3 +313,10 @@ def test_a_flat_requirement_says_which_way():
     for require, words in (("last<2", "every trial meets"), ("last<-2", "no trial meets")):
         found = fastbms.sensitivity(WALK, "idle", require=require, overrides={"trials": 60}, **LAST)
         assert words in sensitivity_text(found)
+
+
+def test_the_panels_of_a_check_give_the_joint_verdict():
+    result, require = fastbms.run(WALK, overrides={"trials": 400}, **LAST), ["last<0.53", "last>0.47"]
+    assert [fastbms.check(result, each, 0.6)["verdict"] for each in require] == ["met", "met"]
+    figure = chances_figure(result, Requirement.parse(require), fastbms.check(result, require, 0.6))
+    assert all("all together: failed" in panel.get_title("left") + panel.get_title() for panel in figure.axes)
