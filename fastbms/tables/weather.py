@@ -21,6 +21,8 @@ from fastbms.tables.timed_rows import timed_rows, wall_times
 from fastbms.tables.timestamps import place
 from fastbms.tables.window import extent, start_of, window
 
+_YEAR_DAYS, _NEARLY_A_YEAR_DAYS, _SEASON_DAYS = 365.25, 360, 90
+
 
 def _column(table: Table, times: list[Column], options: AmbientFile) -> Column:
     if options.column is not None:
@@ -106,7 +108,13 @@ def weather_by_step(
         days = (last - first + 1e-3) // DAY
         if days < 1 or start >= first + days * DAY:
             raise weather.table.error("it is shorter than the run, and holds no whole day to repeat. Lower {steps}")
-        notes.append(f"it ends before the run does, so its {days:,.0f} whole days repeat, from {spell(start)}")
+        repeated = f"its {days:,.0f} whole days"
+        if days >= 365 and days > (years := round(days // 365 * _YEAR_DAYS)) + 1:  # or the seasons would slip
+            first += (days - years) * DAY * (start >= first + years * DAY)
+            days, repeated = years, f"the {years:,} days of its whole years"
+        note = f"it ends before the run does, so {repeated} repeat, from {spell(start)}"
+        misses_seasons = days < _NEARLY_A_YEAR_DAYS and steps * step_s > (days + _SEASON_DAYS) * DAY
+        notes.append(f"warning: {note}. The seasons are then wrong; give a whole year" if misses_seasons else note)
         steps, turn, start = max(int(days * DAY / step_s + 1e-6), 1), round((start - first) / step_s), first
     values, read_as = window(weather, options.model_copy(update={"start": spell(start)}), steps, step_hours)
     about_loads = ("flattens peaks", "may not be typical", "times the usual high")

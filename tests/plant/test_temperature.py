@@ -182,3 +182,13 @@ def test_the_weather_and_the_duty_meet_in_utc(tmp_path, weather_zone, duty_zone,
 def test_weather_without_dates_is_warned_of_beside_a_duty_with_them(tmp_path):
     study = with_weather(tmp_path, np.arange(96), pandas.date_range("2024-07-02", periods=24, freq="h"), 24)
     assert any(note.startswith("warning") and "has no dates" in note for note in study.notes)
+
+
+@pytest.mark.parametrize(("start", "row"), [("2021-02-01", 31 * 24), ("2022-03-01", 424 * 24)])
+def test_weather_that_repeats_keeps_its_seasons(tmp_path, start, row):
+    duty = pandas.date_range(start, periods=2 * 8760, freq="h")
+    study = with_weather(tmp_path, pandas.date_range("2021-01-01", "2022-07-01", freq="h"), duty, duty.size)
+    assert study.ambient_c.size == 8760 and 1000 * study.ambient_c[0] == pytest.approx(row)
+    assert "seasons are then wrong" not in str(study.notes)
+    short = with_weather(tmp_path, duty[:240], duty, duty.size)
+    assert any(note.startswith("warning") and "seasons are then wrong" in note for note in short.notes)
