@@ -14,6 +14,7 @@ from fastbms.settings import ROOM_C, CellGroup, Settings
 
 _NEAR_K, _PAST_THE_FIT_K = 10.0, 5.0
 _COLDEST_MEASURED_C = 5.0  # below this, charging plates lithium, which neither law has
+_MOST_EV, _KJ_MOL_PER_EV = 1.5, 96.485
 
 
 def outside_fit(group: CellGroup, coldest: float, warmest: float) -> str | None:
@@ -65,3 +66,14 @@ def cell_life_warnings(scenario: Scenario) -> Iterator[str]:
             )
         if group.temperature_max_c is not None and coldest >= group.temperature_max_c:
             yield f"the ambient is never below cells.{index}.temperature_max_c, so those cells carry no current"
+        if group.temperature_min_c is not None and warmest < group.temperature_min_c:
+            yield f"the ambient never reaches cells.{index}.temperature_min_c, so those cells carry no current"
+        elif group.charge_min_c is not None and warmest < group.charge_min_c:
+            when = "only while their own losses warm them" if group.thermal_resistance_k_w else "at no time"
+            yield f"the ambient never reaches cells.{index}.charge_min_c, so those cells can be charged {when}"
+        for key, owner in (("", group), ("ageing_coefficients.", group.ageing_coefficients)):
+            if owner and 0 < (energy := owner.activation_energy_kj_mol or 0) < _MOST_EV:
+                yield (
+                    f"cells.{index}.{key}activation_energy_kj_mol is {energy:g}, which has almost no effect. "
+                    f"If that is in eV, give {energy * _KJ_MOL_PER_EV:.3g}"
+                )

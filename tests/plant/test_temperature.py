@@ -192,3 +192,17 @@ def test_weather_that_repeats_keeps_its_seasons(tmp_path, start, row):
     assert "seasons are then wrong" not in str(study.notes)
     short = with_weather(tmp_path, duty[:240], duty, duty.size)
     assert any(note.startswith("warning") and "seasons are then wrong" in note for note in short.notes)
+
+
+@pytest.mark.parametrize(
+    ("cell", "words"),
+    [
+        ({"charge_min_c": 32.0}, "can be charged at no time"),
+        ({"temperature_min_c": 32.0}, "carry no current"),
+        ({"activation_energy_kj_mol": 0.3}, "in eV, give 28.9"),
+        ({"ageing": "nmc-schmalstieg", "ageing_coefficients": {"activation_energy_kj_mol": 0.6}}, "in eV, give 57.9"),
+    ],
+)
+def test_keys_in_another_unit_are_warned_of(cell, words):
+    assert words in str(pack(cell).notes)
+    assert words not in str(pack(COLD | {"charge_min_c": 0.0, "temperature_min_c": -20.0}).notes)
