@@ -21,6 +21,7 @@ from fastbms.plugins.loading import given_plugins
 from fastbms.plugins.names import check_names, own_code_warnings
 from fastbms.plugins.rewind import rewound_on_error
 from fastbms.protocols import ControllerFactory, EstimatorFactory, File
+from fastbms.scenario.cell_life import outside_fit
 from fastbms.scenario.loading import load_scenario
 from fastbms.scenario.sources import ScenarioLike
 from fastbms.settings import COLDEST_C, HOTTEST_C, ROOM_C, in_celsius
@@ -80,6 +81,7 @@ class LivePack:
                 warnings.warn(warning, stacklevel=2)
             self._rehearse(PreparedArm(loaded, arm, plugins))
         self._policy, self.rejected_readings = self._new_policy(self._prepared), 0
+        self._range_read, self._doubts_given = np.full((2, self._cells), np.nan), set[str]()
 
     def _new_policy(self, prepared: PreparedArm) -> Policy:
         return Policy(prepared, prepared.forecast(np.zeros(1, np.int64)), None, Untimed(), live=True)
@@ -116,7 +118,9 @@ class LivePack:
         with self._all_or_nothing():
             if self._policy.temperatures and temperature is not None:
                 self._policy.temperatures.read(temperature)
-            return self._decide()
+            decided = self._decide()
+        self._doubt(temperature)
+        return decided
 
     def step(
         self,
@@ -141,6 +145,7 @@ class LivePack:
             self._policy.observe(readings)
             decided = self._decide()
         self._step += 1
+        self._doubt(temperature)
         if rejected := int(self._policy.rejected[0] - rejected_before):
             self.rejected_readings += rejected
             cell = (np.isnan(self._policy.believed_ocv[:, 0]) > np.isnan(voltage)).argmax()
@@ -167,6 +172,32 @@ class LivePack:
             except ValueError as error:
                 raise InputError(f"temperature_c: {error}. NaN marks a missing reading") from None
         return values.reshape(-1, 1)
+
+    def _doubt(self, temperature: Floats | None) -> None:
+        """Warns once of each of these. A reading inside the range that has been read cannot bring a new one."""
+        if temperature is None:
+            return
+        read, (coldest, warmest) = temperature[:, 0], self._range_read
+        if not (np.isnan(coldest) | (read < coldest) | (read > warmest)).any():
+            return
+        coldest[:], warmest[:] = np.fmin(coldest, read), np.fmax(warmest, read)
+        doubts, end = dict[str, str](), 0
+        for index, group in enumerate(self._settings.cells):
+            first, end = end, end + group.count * group.series
+            unread = np.isnan(coldest[first:end])
+            if unread.any() and (group.has_temperature_limits or group.activation_energy_kj_mol):
+                doubts[f"unread {index}"] = (
+                    f"cell {first + unread.argmax()} has had no temperature yet, so its model and its limits take it "
+                    f"to be at {group.reference_c:.3g} C"
+                )
+            if not unread.all() and (group.resistance_ohm or group.rc_resistance_ohm):
+                span = np.nanmin(coldest[first:end]), np.nanmax(warmest[first:end])
+                if problem := outside_fit(group, *span):
+                    doubts[f"range {index}"] = f"cell group {index} {problem}"
+        for kind, doubt in doubts.items():
+            if kind not in self._doubts_given:
+                self._doubts_given.add(kind)
+                warnings.warn(doubt, stacklevel=3)
 
     def _hours(self, elapsed_s: float | None) -> Floats | None:
         if elapsed_s is None:

@@ -206,3 +206,19 @@ def test_weather_that_repeats_keeps_its_seasons(tmp_path, start, row):
 def test_keys_in_another_unit_are_warned_of(cell, words):
     assert words in str(pack(cell).notes)
     assert words not in str(pack(COLD | {"charge_min_c": 0.0, "temperature_min_c": -20.0}).notes)
+
+
+@pytest.mark.parametrize(
+    ("cell", "celsius", "words"),
+    [
+        (COLD | {"charge_min_c": 0.0}, [20, np.nan], "cell 1 has had no temperature yet"),
+        (COLD | {"fitted_range_c": [0.0, 30.0]}, -30, "fitted only from 0 to 30"),
+        ({}, -20, "no temperature model"),
+    ],
+)
+def test_a_live_pack_warns_once_of_temperatures_that_it_cannot_use(cell, celsius, words):
+    live = fastbms.LivePack(pack(cell | {"series": 2}), "linear")
+    with pytest.warns(UserWarning, match=words) as caught:
+        step = live.start(temperature_c=celsius)
+        live.step([np.nan] * 2, step.current_a, temperature_c=np.subtract(celsius, 1).tolist())
+    assert len(caught) == 1
