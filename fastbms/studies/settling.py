@@ -93,7 +93,7 @@ class Goal(NamedTuple):
         if self.requirement:
             return check_result(result, self.requirement, self.share, self.arm, running=True)
         (metric,) = self.metrics(result.scenario)
-        means = [
+        means: list[Report] = [
             {"arm": arm, "failed_trials": int(result.failed(arm).sum())}
             | _precise(result.values(arm, metric), self.precision)
             for arm in arms
