@@ -10,6 +10,7 @@ from fastbms.battery.electrodes import has_plateau
 from fastbms.scenario.scenario import Scenario
 
 LEAST_HEALTH, _MOST_HEALTH = 0.65, 1.12  # that it can follow, as shares of the cell file's capacity
+_CEILING = 1.4  # the filter's capacity stops just above this share
 _RESTART_JUMP = 0.03  # in the capacity's sigma over one row
 _UNSURE, _UNSEEN_LITHIUM = 0.05, 0.015  # sigmas
 
@@ -45,11 +46,15 @@ def _doubts(scenario: Scenario, learnt: Mapping[str, Floats], found: Health) -> 
 def health_at_end(scenario: Scenario, learnt: Mapping[str, Floats], notes: list[str]) -> Health:
     nominal = scenario.settings.cells[0].capacity_ah
     health, sigma = learnt["capacity_ah"] / nominal, learnt["capacity_std_ah"] / nominal
-    if _is_lost(health, sigma):
+    larger = health.max() > _CEILING and health.min() > LEAST_HEALTH
+    if _is_lost(health, sigma) or (larger and sigma[-1] > _UNSURE):
+        side, bound, end, verb = (
+            ("above", _CEILING, "most", "raise") if larger else ("below", LEAST_HEALTH, "least", "lower")
+        )
         notes.append(
             f"warning: adaptive could not follow this cell, so do not trust its capacity or its SOC. The capacity may "
-            f"be below {LEAST_HEALTH:.0%} of {nominal:.4g} Ah, which is the least that it can follow. "
-            "If so, lower capacity_ah in the cell file and run it again"
+            f"be {side} {bound:.0%} of {nominal:.4g} Ah, which is the {end} that it can follow. "
+            f"If so, {verb} capacity_ah in the cell file and run it again"
         )
         return Health(np.nan, np.nan)
     found = Health(float(health[-1]), float(sigma[-1]))

@@ -114,3 +114,11 @@ def test_adaptive_finds_the_state_of_health_or_says_that_it_cannot(cli, tmp_path
         assert last["capacity_ah"] == pytest.approx(3 * health, rel=0.02, abs=0) and last["capacity_std_ah"] < 0.03
         assert f"state of health is {last['capacity_ah'] / 3:.1%}" in printed
     assert ("below 65%" in printed) == (health is None)
+
+
+@pytest.mark.parametrize("ocv", ["nmc", "lfp"])
+def test_a_cell_far_larger_than_its_file_is_not_called_worn(tmp_path, ocv):
+    amperes = np.append(0, np.tile(np.repeat([-3.0, 0, 3, 0], [117, 15, 117, 15]), 5))
+    log = logged(tmp_path / "log.csv", CELL | {"ocv": ocv, "capacity_ah": 6.0}, amperes, 60, 0.998)
+    notes = str(fastbms.estimate(CELL | {"ocv": ocv}, log, estimator="adaptive").notes)
+    assert "raise capacity_ah" in notes and "too little charge" not in notes
