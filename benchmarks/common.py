@@ -14,6 +14,7 @@ from fastbms import Scenario, load_scenario
 from fastbms.arrays import Floats
 from fastbms.campaign.task import Report, compute, warm_up
 from fastbms.engine.policy import PreparedArm
+from fastbms.protocols import Plugins
 from fastbms.records import WIDEST_BLOCK
 
 BLOCK = WIDEST_BLOCK
@@ -43,9 +44,9 @@ def computed(prepared: PreparedArm, start: int, stop: int) -> list[Report]:
     return reports
 
 
-def loop_timer(scenario: Scenario, trials: int, calls: int = 1) -> Timer:
+def loop_timer(scenario: Scenario, trials: int, calls: int = 1, plugins: Plugins | None = None) -> Timer:
     """The whole closed loop of the first arm, with noise, audit and storing. Each call runs the next trials."""
-    prepared, starts = PreparedArm(scenario, next(iter(scenario.settings.arms))), iter(range(0, 10**8, trials))
+    prepared, starts = PreparedArm(scenario, next(iter(scenario.settings.arms)), plugins), iter(range(0, 10**8, trials))
     warm_up(prepared, say)
 
     def timer() -> float:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.common import BLOCK, Peer, checked, computed, loop_timer, paper, say, take_turns, timed
+from benchmarks.daqp_in_c import daqp_in_c
 from benchmarks.solvers import Recorded, daqp_warm, proxqp_cold, proxqp_warm
 from fastbms import load_scenario
 from fastbms.arrays import Floats
@@ -147,9 +148,11 @@ def measure(rounds: int) -> dict[str, Any]:
     trial, qps = recorded_trial(), Recorded(trials=8)
     screened, presolve = qps.ours("proxqp", qps.trials), qps.ours("auto", BLOCK)
     peers = {
+        "QP: DAQP in C, warm": daqp_in_c(qps, True),
+        "QP: DAQP in C, cold": daqp_in_c(qps, False),
         "MPC step: CVXPY + Clarabel": cvxpy_clarabel(trial),
         "MPC step: do-mpc": do_mpc_ipopt(trial),
-        "QP: DAQP, warm": daqp_warm(qps),
+        "QP: DAQP from Python, warm": daqp_warm(qps),
         "QP: ProxQP, cold through qpsolvers": proxqp_cold(qps),
         "QP: ProxQP, warm": proxqp_warm(qps),
         "QP: fastbms proxqp": (lambda: qps.as_moves(screened()), qps.moves, 1e-6),
@@ -162,17 +165,20 @@ def measure(rounds: int) -> dict[str, Any]:
 
 
 def whole_steps(rounds: int) -> dict[str, float]:
-    """Microseconds for a step of the whole closed loop, each in turn with one of CVXPY."""
-    timers = checked({"CVXPY + Clarabel": cvxpy_clarabel(recorded_trial())})[0] | {
+    """Microseconds for a step of the whole closed loop, in turn with a QP in DAQP and a step in CVXPY."""
+    qps = Recorded(trials=48)
+    peers = {"DAQP in C, warm": daqp_in_c(qps, True), "DAQP in C, cold": daqp_in_c(qps, False)}
+    timers = checked(peers | {"CVXPY + Clarabel": cvxpy_clarabel(recorded_trial())})[0] | {
         "dual, EKF": loop_timer(paper(), 2400),
-        "dual, EKF, 24 trials": loop_timer(paper(), 24, calls=20),
+        "dual, EKF, 24 trials": loop_timer(paper(), 24, calls=50),
         "dual, EKF, horizon 96": loop_timer(paper(horizon=96), 240),
         "dual, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 2400),
         "dual, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 2400),
         "belief, bayes": loop_timer(paper(controller="belief", feedback="bayes"), BLOCK),
         "nonlinear, EKF": loop_timer(paper(controller="nonlinear"), BLOCK),
     }
-    return take_turns(timers, rounds)
+    times = take_turns(timers, rounds)
+    return {"DAQP in C": min(times[name] for name in peers)} | times
 
 
 def plateau_steps(rounds: int) -> dict[str, float]:

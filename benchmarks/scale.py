@@ -79,9 +79,10 @@ def _host(address: str, count: int, folder: str) -> None:
         asyncio.run(serve())
 
 
-def measure(workers: int, seconds: float = 100) -> dict[str, float]:
+def measure(workers: int, seconds: float = 100, keep: list[str] | None = None) -> dict[str, float]:
     """The paper's sweep, with as many trials as keep the workers busy for `seconds`, if the disk holds them."""
-    scenario, recording, bytes_per_trial = load_sweep("paper", {"traces": 0, "trials": 10**6})[2], {}, 0.0
+    keys = {"traces": 0, "keep": keep}
+    scenario, recording, bytes_per_trial = load_sweep("paper", keys | {"trials": 10**6})[2], {}, 0.0
     for index, arm in enumerate(scenario.settings.arms):
         warm_up(prepared := PreparedArm(scenario, arm), say)
         (report,) = computed(prepared, 0, _RECORDED_TRIALS)
@@ -92,7 +93,7 @@ def measure(workers: int, seconds: float = 100) -> dict[str, float]:
     if trials * bytes_per_trial > room:
         say(f"{workers} workers would write {trials * bytes_per_trial / 1e9:.0f} GB. The run is cut to fit the disk.")
         trials = room / bytes_per_trial
-    points = load_sweep("paper", {"traces": 0, "trials": round(trials / 5)})
+    points = load_sweep("paper", keys | {"trials": round(trials / 5)})
     work = per_trial * sum(point.settings.trials for point in points)
 
     allow_many_files()

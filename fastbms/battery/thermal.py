@@ -26,6 +26,15 @@ def lumps_of(pack: Pack) -> Lumps:
     )
 
 
+def temperature_limits(pack: Pack) -> tuple[Floats, Floats, Floats]:
+    """Per cell: the coldest, the coldest for charging, and the hottest. One that is not set is out of reach."""
+
+    def limit(key: str, otherwise: float) -> Floats:
+        return per_cell(pack.settings, lambda group: otherwise if (value := getattr(group, key)) is None else value)
+
+    return limit("temperature_min_c", -1e9), limit("charge_min_c", -1e9), limit("temperature_max_c", 1e9)
+
+
 @inline
 def warmed(rise: float, losses_w: float, resistance: float, kept: float) -> float:
     """The rise above the ambient after a step."""

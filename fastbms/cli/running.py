@@ -88,12 +88,17 @@ def _settle(
     click.get_current_context().exit(EXIT_CODES[report["verdict"]])
 
 
+def share(text: str) -> float:
+    """Such as 0.01 or 1%. Click shows this function's name."""
+    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
 @command()
 @click.option("--out", required=True, type=Path, metavar="FILE.h5", help="The result file.")
 @_campaign_options
 @requirement_option
 @click.option("--share", help="Add trials until it is decided whether this share of them meets --require.")
-@click.option("--precision", type=float, help="Add trials until each mean is known to this share of itself.")
+@click.option("--precision", type=share, help="Add trials until each mean is known to this share of itself.")
 @click.option("--metric", help="Whose mean that is.  [default: the first of the scenario's table]")
 @click.option("--arm", help="Settle it for this arm alone.")
 @click.option("--max-trials", type=int, help="Add no more than this.  [default: 1,000,000]")

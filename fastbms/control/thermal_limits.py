@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.battery.pack import Pack, per_cell
+from fastbms.battery.pack import Pack
 from fastbms.battery.terminals import Offer
-from fastbms.battery.thermal import Lumps, lumps_of, warmed
+from fastbms.battery.thermal import Lumps, lumps_of, temperature_limits, warmed
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import larger, smaller
 
@@ -65,14 +65,8 @@ _call_derate, _call_follow_losses = fixed_types(_derate), fixed_types(_follow_lo
 
 class ThermalLimits:
     def __init__(self, pack: Pack, trials: int) -> None:
-        def limit(key: str, otherwise: float) -> Floats:
-            return per_cell(pack.settings, lambda group: otherwise if (value := getattr(group, key)) is None else value)
-
-        self._limits = _Limits(
-            pack.first_cell, limit("temperature_min_c", -1e9), limit("charge_min_c", -1e9),
-            limit("temperature_max_c", 1e9), pack.values("resistance_ohm") + pack.values("rc_resistance_ohm"),
-            pack.values("hysteresis_v"),
-        )  # fmt: skip
+        ohms = pack.values("resistance_ohm") + pack.values("rc_resistance_ohm")
+        self._limits = _Limits(pack.first_cell, *temperature_limits(pack), ohms, pack.values("hysteresis_v"))
         self._lumps, self._rise = lumps_of(pack), np.zeros((pack.size, trials))
 
     def observe(self, current: Floats, overpotential: Floats) -> None:

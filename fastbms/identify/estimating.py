@@ -258,7 +258,8 @@ def estimate_soc(
         notes.append(f"warning: {name} takes the current sensor for perfect, so on a flat curve it can drift unseen")
     _check_fit(scenario, log, rows, modelled, notes)
     _check_temperature(scenario, log, notes)
-    health = health_at_end(scenario, learnt, notes) if learnt else None
+    moved_ah = float(np.abs(log.current_a[1:]) @ np.diff(log.time_s)) / 3600
+    health = health_at_end(scenario, learnt, moved_ah, notes) if learnt else None
     if true_start is not None:
         truth = (
             true_start

@@ -28,7 +28,7 @@ def _is_lost(health: Floats, sigma: Floats) -> bool:
     return bool(health[-1] < LEAST_HEALTH - 0.02 or (restarts.size > 1 and restarts[-1] > sigma.size / 2))
 
 
-def _doubts(scenario: Scenario, learnt: Mapping[str, Floats], found: Health) -> Iterator[str]:
+def _doubts(scenario: Scenario, learnt: Mapping[str, Floats], found: Health, cycles: float) -> Iterator[str]:
     if learnt["hysteresis_v"][-1] < -2 * learnt["hysteresis_std_v"][-1] or found.state_of_health > _MOST_HEALTH:
         yield (
             "adaptive has learnt a negative hysteresis or far more than the cell's capacity. If the cell file "
@@ -41,9 +41,15 @@ def _doubts(scenario: Scenario, learnt: Mapping[str, Floats], found: Health) -> 
         )
     elif found.state_of_health_std > _UNSURE:
         yield "the log moves too little charge to show the capacity, so that is still mostly the first guess"
+    elif cycles < 1:
+        yield (
+            "the log holds less than one full cycle, so what the model misses passes for capacity. On measured "
+            "cells that has put the state of health ten points off, whatever its sigma"
+        )
 
 
-def health_at_end(scenario: Scenario, learnt: Mapping[str, Floats], notes: list[str]) -> Health:
+def health_at_end(scenario: Scenario, learnt: Mapping[str, Floats], moved_ah: float, notes: list[str]) -> Health:
+    """`moved_ah` is all the charge that went in or out."""
     nominal = scenario.settings.cells[0].capacity_ah
     health, sigma = learnt["capacity_ah"] / nominal, learnt["capacity_std_ah"] / nominal
     larger = health.max() > _CEILING and health.min() > LEAST_HEALTH
@@ -58,5 +64,5 @@ def health_at_end(scenario: Scenario, learnt: Mapping[str, Floats], notes: list[
         )
         return Health(np.nan, np.nan)
     found = Health(float(health[-1]), float(sigma[-1]))
-    notes += [f"warning: {doubt}" for doubt in _doubts(scenario, learnt, found)]
+    notes += [f"warning: {doubt}" for doubt in _doubts(scenario, learnt, found, moved_ah / nominal / 2)]
     return found

@@ -89,8 +89,9 @@ def comparison(result: Result, trial: int, arms: dict[str, Arrays]) -> str:
             rows.append((arm, metric, f"{replayed:.6g}", f"{stored:.6g}"))
     written_by = json.loads(stored_texts(result)["versions"])["fastbms"]
     verdict = "Identical to the stored trial, to the bit." if same else (
-        f"Differs from the stored trial. Closed loops amplify rounding, which depends on the processor and the "
-        f"libraries; the file is from fastbms {written_by} and this is {__version__}."
+        "Differs from the stored trial. Unless your own code has changed, that is rounding, which closed loops "
+        "amplify. It depends on the processor and the libraries; "
+        f"the file is from fastbms {written_by} and this is {__version__}."
     )  # fmt: skip
     return "\n".join([f"{result.path}, trial {trial}{_place(result, trial)}", "", *aligned(rows), "", verdict])
 

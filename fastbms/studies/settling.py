@@ -3,6 +3,7 @@
 The intervals hold at every number of trials at once, so stopping on them costs no confidence.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.campaign.runner import Campaign, outputs_for
+from fastbms.engine.policy import PreparedArm
 from fastbms.errors import InputError
 from fastbms.metrics import lead_metric
 from fastbms.results.journal import trials_begun
@@ -110,6 +112,9 @@ def settle(scenario: Scenario, path: Path, goal: Goal, campaign: Campaign, overw
     """It starts with the scenario's trials, and doubles them. Each round carries on from what `path` holds."""
     learn_own_scores(campaign.plugins)
     arms = arms_with(goal.metrics(scenario), metrics_by_arm(scenario, campaign.plugins), goal.arm, scenario.name)
+    for arm, metric in itertools.product(arms, goal.metrics(scenario)):
+        if not PreparedArm(scenario, arm, campaign.plugins).kept([metric]):
+            raise InputError(f"{scenario.name}: keep leaves out {metric}; add it there")
     asked = goal.requirement or f"the mean of {goal.metrics(scenario)[0]}"
     scenario = replace(scenario, notes=(*scenario.notes, f"{STOPPING}trials were added until {asked} was settled"))
     trials, rehearsed = scenario.settings.trials, set[str]()

@@ -49,7 +49,8 @@ def one_arm(scenario: Scenario, arm: str | None, metrics: Sequence[str], plugins
     watchers = [
         name for name in settings.estimators if own.options or any(each.startswith(f"{name}_") for each in metrics)
     ]
-    return load_scenario(scenario, {"arms": {arms[0]: own.model_dump()}, "estimators": watchers, "traces": 0})
+    keys = {"arms": {arms[0]: own.model_dump()}, "estimators": watchers, "traces": 0}
+    return load_scenario(scenario, keys | ({} if settings.keep is None else {"keep": list(metrics)}))
 
 
 def sources_of(scenario: Scenario, plugins: Plugins) -> dict[str, list[Source]]:

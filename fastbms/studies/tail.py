@@ -20,6 +20,7 @@ Report = dict[str, Any]
 USUAL_TRIALS, _FEWEST_TRIALS, _MOST_TRIALS = 50_000, 1400, 10_000_000
 _LEVELS_PAID_FOR = 7  # a chance of 1e-6 takes one whole level, and five or six of nine tenths
 _KEPT = 20
+_SMALL_LEVEL = 3000  # trials
 _RARE_FAULT = 0.01  # per trial
 
 
@@ -53,6 +54,11 @@ def _doubts(study: Scenario, question: Question) -> list[str]:
                 f"faults.{at} strikes under {_RARE_FAULT:.0%} of trials and no metric leads the search to it, so the "
                 "failures that it causes may be missed. Run it with a higher per_day, and scale that chance down"
             )
+    if question.per_level < _SMALL_LEVEL:
+        found.append(
+            "with so few trials the search can lose a second cause of failure, and then gives too low a chance. "
+            f"Confirm it with --trials {USUAL_TRIALS}"
+        )
     if score.better == ("higher" if question.sign > 0 else "lower"):
         found.append(f"a {score.better} {question.metric} is better, so this is the chance of a good trial")
     return found

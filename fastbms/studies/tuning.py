@@ -98,7 +98,8 @@ class _Search:
         settings = self._scenario.settings
         keep_all = settings.arms[self._arm].options or any(axis.key.startswith("options.") for axis in self._axes)
         watchers = [name for name in settings.estimators if keep_all or self._metric.startswith(f"{name}_")]
-        return load_scenario(self._scenario, {"arms": arms, "estimators": watchers, "traces": 0} | overrides)
+        keep = {} if settings.keep is None else {"keep": [self._metric]}
+        return load_scenario(self._scenario, {"arms": arms, "estimators": watchers, "traces": 0} | keep | overrides)
 
     def run(self, study: Scenario, folder: Path) -> Result:
         path = folder / "candidates.h5"

@@ -102,6 +102,20 @@ def test_a_string_holds_what_its_tightest_true_cell_allows():
     np.testing.assert_allclose(arrays["reserve_shortfall"], short)
 
 
+@pytest.mark.parametrize(
+    ("cell", "short"),
+    [
+        ({"temperature_min_c": -30.0}, 0),
+        ({"temperature_min_c": -10.0}, 1),
+        ({"charge_min_c": 0.0}, 1),
+        ({"activation_energy_kj_mol": 30.0, "cold_capacity": 0.14}, 1),
+    ],
+)
+def test_a_pack_that_is_too_cold_to_move_its_charge_holds_no_reserve(cell, short):
+    study = store(RESERVE, cell, steps=10, step_s=60, ambient_c=-20.0)
+    assert arrays_of(study, "a", 0, 2)["reserve_shortfall"].tolist() == [short] * 2
+
+
 def test_with_the_sizes_of_simses_it_cycles_as_much():
     study = fastbms.load_scenario("frequency-reserve", {"seed": 5, "traces": 0, "steps": 3 * 8640})
     assert 250 < 365 / 3 * arrays_of(study, "truth", 0, 16)["cycles"].mean() < 370

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import fastbms
+from fastbms.figures import draw
+
+HERE = {"workers": 1, "progress": False}
+SMALL = {"trials": 30, "steps": 8, "traces": 1}
+
+
+def run(path, scenario="paper", **keys):
+    return fastbms.run(scenario, out=path, overrides=SMALL | keys, **HERE)
+
+
+def test_a_run_keeps_what_is_named_and_what_its_table_needs(tmp_path):
+    whole, kept = run(tmp_path / "whole.h5"), run(tmp_path / "kept.h5", keep=["mhe_error", "feedback_max_error"])
+    errors = {"feedback_rmse", "ekf_rmse", "ekf_coverage", "feedback_max_error", "ekf_max_error", "mhe_error"}
+    assert set(kept.metrics("dual")) == {"cost", *errors}
+    for name in kept.metrics("dual"):
+        np.testing.assert_array_equal(kept.values("dual", name), whole.values("dual", name))
+    assert kept._repr_html_() == whole._repr_html_()
+    assert kept.counts("dual") == whole.counts("dual")
+    assert len(list(draw([kept.path], [], [], tmp_path / "figures", "png"))) >= 5
+
+
+def test_it_can_be_given_more_trials(tmp_path):
+    run(tmp_path / "a.h5", keep=[])
+    grown, fresh = run(tmp_path / "a.h5", keep=[], trials=50), run(tmp_path / "b.h5", keep=[], trials=50)
+    assert grown.path.read_bytes() == fresh.path.read_bytes()
+    with pytest.raises(fastbms.InputError, match="keep"):
+        run(tmp_path / "a.h5", keep=["cycles"], trials=60)
+
+
+def test_no_warning_goes_with_the_metrics(tmp_path):
+    arms = {"sure": {"assumes": {"noise.voltage_variance": 1e-8}}}
+    assert "far surer" in run(tmp_path / "a.h5", keep=[], arms=arms)._repr_html_()
+
+
+def test_an_unknown_name_is_refused_before_any_trial(tmp_path):
+    with pytest.raises(fastbms.InputError, match="keep: no arm has 'cylces'; did you mean cycles"):
+        run(tmp_path / "a.h5", keep=["cylces"])
+    assert not list(tmp_path.iterdir())
+
+
+def test_studies_of_a_metric_that_is_not_kept():
+    keys = SMALL | {"keep": []}
+    assert fastbms.sensitivity("paper", "dual", "cycles", overrides=keys | {"trials": 200}, **HERE)["status"] == "found"
+    with pytest.raises(fastbms.InputError, match="keep leaves out cycles"):
+        fastbms.run("paper", overrides=keys, require="cycles<3", share=0.9, **HERE)
