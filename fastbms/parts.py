@@ -74,10 +74,10 @@ class Block:
 
         # Written by the plant.
         self.soc, self.ocv, self.slope, self.overpotential = aligned(4, *by_cell)  # the last as the step ends
-        self.capacity_factor, self.resistance_factor = np.ones((2, *by_cell))  # over the nominal values
-        self.gain = np.repeat(pack.cells.gain[:, None], trials, axis=1)  # SOC per ampere and step
-        self.temperature = np.full(by_cell, ROOM_C)
-        self.capacity_lost = np.zeros(by_cell)  # since the trial began, as a share of the nominal capacity
+        self.capacity_factor, self.resistance_factor = aligned(2, *by_cell, value=1.0)  # over the nominal values
+        self.gain = aligned(*by_cell, value=pack.cells.gain[:, None])  # SOC per ampere and step
+        self.temperature = aligned(*by_cell, value=ROOM_C)
+        self.capacity_lost = aligned(*by_cell)  # since the trial began, as a share of the nominal capacity
         self.cold = mild(*by_cell)
         self.curves = MovingCurves(pack, self.cold, trials) if curves_move(pack) else None
         self.aimed = np.zeros(by_string)  # the true current that the request alone would give
@@ -86,7 +86,7 @@ class Block:
 
         # Written by the sensors. A converter regulates on its current sensor, so it needs the bias beforehand.
         self.bias: Floats | None = None  # [strings, trials]
-        self.readings = Readings(*aligned(2, *by_cell))._replace(temperature=self.temperature.copy())
+        self.readings = Readings(aligned(*by_cell), aligned(*by_cell), temperature=aligned(*by_cell, value=ROOM_C))
 
     @functools.cached_property
     def circuit(self) -> Circuit:

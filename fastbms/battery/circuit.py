@@ -12,6 +12,7 @@ from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack, per_cell
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.maths import clip, exp
+from fastbms.compiled.vector import aligned
 
 CIRCUIT_KEYS = ("resistance_ohm", "rc_resistance_ohm", "hysteresis_v")
 
@@ -117,12 +118,12 @@ class Circuit:
         self, pack: Pack, trials: int, gain: Floats | None = None, resistance_factor: Floats | None = None
     ) -> None:
         self.elements = circuit_elements(pack)
-        self.rc, self.hysteresis = np.zeros((2, pack.size, trials))
+        self.rc, self.hysteresis = aligned(2, pack.size, trials)
         self.state = CircuitState(
             self.rc,
             self.hysteresis,
-            np.repeat(pack.cells.gain[:, None], trials, axis=1) if gain is None else gain,
-            np.ones((pack.size, trials)) if resistance_factor is None else resistance_factor,
+            aligned(pack.size, trials, value=pack.cells.gain[:, None]) if gain is None else gain,
+            aligned(pack.size, trials, value=1.0) if resistance_factor is None else resistance_factor,
         )
 
     def advance(self, current: Floats, overpotential: Floats) -> None:

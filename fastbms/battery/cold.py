@@ -76,16 +76,23 @@ def soc_at(place: Vector, stretch: Vector) -> Vector:
     return (place + stretch) / (1.0 + stretch)
 
 
+@inline
+def chill_lanes(law: ColdLaw, temperature_c: Floats, cell: int, lane: int, cold: Cold) -> Vector:
+    """Returns f."""
+    half, reference = 0.5 * law.activation_k[cell], law.reference_k[cell]
+    kelvin = smaller(read(temperature_c[cell], lane) + ZERO_C_IN_K, reference)
+    root = exp(half * (reference - kelvin) / (kelvin * reference))
+    write(cold.root[cell], lane, root)
+    write(cold.factor[cell], lane, root * root)
+    write(cold.stretch[cell], lane, law.cold_capacity[cell] * (root * root - 1.0))
+    return root * root
+
+
 @kernel
 def chill(law: ColdLaw, temperature_c: Floats, cold: Cold) -> None:
     for cell in range(len(temperature_c)):
-        half, reference = 0.5 * law.activation_k[cell], law.reference_k[cell]
         for lane in range(0, temperature_c.shape[1], WIDTH):
-            kelvin = smaller(read(temperature_c[cell], lane) + ZERO_C_IN_K, reference)
-            root = exp(half * (reference - kelvin) / (kelvin * reference))
-            write(cold.root[cell], lane, root)
-            write(cold.factor[cell], lane, root * root)
-            write(cold.stretch[cell], lane, law.cold_capacity[cell] * (root * root - 1.0))
+            chill_lanes(law, temperature_c, cell, lane, cold)
 
 
 call_chill = fixed_types(chill)

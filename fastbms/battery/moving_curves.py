@@ -10,62 +10,75 @@ from typing import NamedTuple
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.cold import Cold, loses_reach, place_of, soc_at
-from fastbms.battery.curve_set import CurveSet, curve_at, curve_set
 from fastbms.battery.electrodes import electrodes
 from fastbms.battery.energy import energy_curve
+from fastbms.battery.even_curves import EvenCurves, even_curve_at, even_curves
 from fastbms.battery.pack import Pack
 from fastbms.battery.terminals import Offer, Strings
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import larger, smaller
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, where
+from fastbms.compiled.vector import WIDTH, Vector, aligned, fma, load, padded, store, where
 from fastbms.settings import Settings
 
 
 class _Shape(NamedTuple):
-    anodes: CurveSet
-    cathodes: CurveSet
+    anodes: EvenCurves
+    cathodes: EvenCurves
     lithium_lost: Floats  # [cells, trials]
     stretch: Floats
 
 
 @inline
-def _at(shape: _Shape, cell: int, lost: Vector, place: Vector) -> tuple[Vector, Vector]:
+def _at(anodes: Floats, cathodes: Floats, lost: Vector, place: Vector) -> tuple[Vector, Vector]:
     """The sum of both electrodes' curves, and its slope in z."""
     charge = (1.0 - lost) * larger(place, 0.0)
-    anode, anode_slope, _ = curve_at(shape.anodes, shape.anodes.of_cell[cell], charge)
-    cathode, cathode_slope, _ = curve_at(shape.cathodes, shape.cathodes.of_cell[cell], charge + lost)
+    anode, anode_slope = even_curve_at(anodes, charge)
+    cathode, cathode_slope = even_curve_at(cathodes, charge + lost)
     return anode + cathode, anode_slope + cathode_slope
 
 
 @kernel
 def _follow(shape: _Shape, soc: Floats, ocv: Floats, slope: Floats) -> None:
     for cell in range(len(soc)):
+        anode = shape.anodes.pieces[shape.anodes.of_cell[cell]]
+        cathode = shape.cathodes.pieces[shape.cathodes.of_cell[cell]]
         for lane in range(0, soc.shape[1], WIDTH):
             lost, stretch = read(shape.lithium_lost[cell], lane), read(shape.stretch[cell], lane)
             place = place_of(read(soc[cell], lane), stretch)
-            volts, rise = _at(shape, cell, lost, place)
+            volts, rise = _at(anode, cathode, lost, place)
             write(ocv[cell], lane, volts)
             write(slope[cell], lane, where(place < 0.0, 0.0, rise * (1.0 - lost) * (1.0 + stretch)))
 
 
+@inline
+def _integral(anodes: Floats, cathodes: Floats, lost: Vector, place: Vector) -> tuple[Vector, Vector]:
+    """Of the OCV over z, and the OCV itself."""
+    energy, ocv = _at(anodes, cathodes, lost, place)
+    return fma(ocv * (1.0 - lost), smaller(place, 0.0), energy), ocv
+
+
 @kernel
 def _add_mean(energies: _Shape, soc: Floats, move: Floats, again: bool, start: Floats, volts: Floats) -> None:
-    """The OCV's mean along the move, from its integral. `start` keeps that integral at the SOC for a call `again`."""
+    """The OCV's mean along the move. `start` keeps the first place and the integral there for a call `again`."""
     for cell in range(len(soc)):
+        anode = energies.anodes.pieces[energies.anodes.of_cell[cell]]
+        cathode = energies.cathodes.pieces[energies.cathodes.of_cell[cell]]
+        losses, stretches, places, before = (
+            energies.lithium_lost[cell],
+            energies.stretch[cell],
+            start[0, cell],
+            start[1, cell],
+        )
+        for lane in range(0, 0 if again else soc.shape[1], WIDTH):
+            place = place_of(read(soc[cell], lane), read(stretches, lane))
+            store(places, lane, place)
+            store(before, lane, _integral(anode, cathode, read(losses, lane), place)[0])
         for lane in range(0, soc.shape[1], WIDTH):
-            lost, stretch = read(energies.lithium_lost[cell], lane), read(energies.stretch[cell], lane)
-            place = place_of(read(soc[cell], lane), stretch)
-            moved = (1.0 + stretch) * read(move[cell], lane)
-            for end in range(1 if again else 0, 2):
-                there = fma(moved, float(end), place)
-                energy, ocv = _at(energies, cell, lost, there)
-                energy = fma(ocv * (1.0 - lost), smaller(there, 0.0), energy)
-                if end:
-                    mean = (energy - read(start[cell], lane)) / ((1.0 - lost) * moved)
-                    write(volts[cell], lane, read(volts[cell], lane) + where(abs(moved) > 1e-7, mean, ocv))
-                else:
-                    write(start[cell], lane, energy)
+            lost, moved = read(losses, lane), (1.0 + read(stretches, lane)) * read(move[cell], lane)
+            energy, ocv = _integral(anode, cathode, lost, moved + load(places, lane))
+            mean = (energy - load(before, lane)) / ((1.0 - lost) * moved)
+            write(volts[cell], lane, read(volts[cell], lane) + where(abs(moved) > 1e-7, mean, ocv))
 
 
 @kernel
@@ -101,10 +114,10 @@ def curves_move(pack: Pack) -> bool:
 
 
 @functools.lru_cache(maxsize=16)
-def _tables(pack: Pack, integrated: bool) -> tuple[CurveSet, CurveSet]:
+def _tables(pack: Pack, integrated: bool) -> tuple[EvenCurves, EvenCurves]:
     sizes = [group.size for group in pack.settings.cells]
     anodes, cathodes = (
-        curve_set([energy_curve(each) if integrated else each for each in side], sizes)
+        even_curves([energy_curve(each) if integrated else each for each in side], sizes)
         for side in zip(*map(electrodes, pack.curve_of_group), strict=True)
     )
     return anodes, cathodes
@@ -114,7 +127,7 @@ class MovingCurves:
     """`pack` has the fresh curves. Ageing writes `lithium_lost` [cells, trials]."""
 
     def __init__(self, pack: Pack, cold: Cold, trials: int) -> None:
-        self.lithium_lost, self._start = aligned(2, pack.size, trials)
+        self.lithium_lost, self._start = aligned(pack.size, trials), aligned(2, pack.size, padded(trials))
         self.lithium_lost[:] = pack.values("lithium_loss")[:, None]
         self._first, self._left_at_first = pack.first_cell, 1 - pack.values("lithium_loss")
         self._volts, self._energies = (

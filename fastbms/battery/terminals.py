@@ -14,10 +14,12 @@ from fastbms.battery.energy import soc_range
 from fastbms.battery.pack import Pack, per_string
 from fastbms.battery.power import compiled_grid_factor, power_scales
 from fastbms.compiled.jit import fixed_types, inline, kernel
-from fastbms.compiled.lanes import fill
+from fastbms.compiled.lanes import fill, read, write
 from fastbms.compiled.maths import clip, larger, smaller
+from fastbms.compiled.vector import WIDTH, Vector, anywhere, splat, where
 
 _SMALL_MOVE = 0.002  # of SOC in a step; up to this, the OCV along it is close enough to its tangent
+_MOST_ITERATIONS = 101
 
 
 class Strings(NamedTuple):
@@ -100,33 +102,32 @@ def _survey(strings: Strings, rows: Rows, tangent: float, offer: Offer) -> None:
 
 
 @inline
-def _grid_power(strings: Strings, offer: Offer, s: int, lane: int, current: float) -> tuple[float, float]:
+def _grid_power(strings: Strings, offer: Offer, s: int, lane: int, current: Vector) -> tuple[Vector, Vector]:
     """What a string takes from the grid, and the slope of that in its current."""
-    efficiency, drop = strings.converter_efficiency[s], offer.ohms[s, lane] * current
-    scale = strings.power_scale[s] * compiled_grid_factor(current > 0.0, efficiency)
-    return scale * current * (offer.volts[s, lane] + drop), scale * (offer.volts[s, lane] + 2.0 * drop)
-
-
-@inline
-def _shifted(strings: Strings, offer: Offer, preferred: Floats, s: int, lane: int, shift: float) -> float:
-    low, high = offer.low[s, lane], offer.high[s, lane]
-    return clip(
-        clip(preferred[s, lane], low, high) + shift * (strings.current_max[s] - strings.current_min[s]), low, high
+    efficiency, volts, drop = (
+        strings.converter_efficiency[s],
+        read(offer.volts[s], lane),
+        read(offer.ohms[s], lane) * current,
     )
+    factor = where(current > 0.0, compiled_grid_factor(True, efficiency), compiled_grid_factor(False, efficiency))
+    scale = strings.power_scale[s] * factor
+    return scale * current * (volts + drop), scale * (volts + 2.0 * drop)
 
 
 @inline
 def _total(
-    strings: Strings, offer: Offer, preferred: Floats, by_power: bool, lane: int, shift: float
-) -> tuple[float, float]:
-    """The pack's power or current after this shift, and its slope in the shift."""
-    total = rate = 0.0
+    strings: Strings, offer: Offer, preferred: Floats, by_power: bool, lane: int, shift: Vector, currents: Floats
+) -> tuple[Vector, Vector]:
+    """The pack's power or current after this shift, and its slope in the shift. Leaves each string's in `currents`."""
+    total = rate = splat(0.0)
     for s in range(len(preferred)):
-        current = _shifted(strings, offer, preferred, s, lane, shift)
-        value, slope = _grid_power(strings, offer, s, lane, current) if by_power else (current, 1.0)
+        low, high = read(offer.low[s], lane), read(offer.high[s], lane)
+        span = strings.current_max[s] - strings.current_min[s]
+        current = clip(clip(read(preferred[s], lane), low, high) + shift * span, low, high)
+        value, slope = _grid_power(strings, offer, s, lane, current) if by_power else (current, splat(1.0))
         total += value
-        if offer.low[s, lane] < current < offer.high[s, lane]:
-            rate += slope * (strings.current_max[s] - strings.current_min[s])
+        rate += where((low < current) & (current < high), slope * span, 0.0)
+        write(currents[s], lane, current)
     return total, rate
 
 
@@ -139,36 +140,33 @@ def _share(
     The total rises with the shift, so Newton's method runs inside a bracket that always holds the answer.
     `missed` is the command less the nearest that the limits allow, and otherwise exactly zero.
     """
-    for lane in range(command.size):
-        below, above, shift = -1.0, 1.0, 0.0
-        least, most = (
-            _total(strings, offer, preferred, by_power, lane, below)[0],
-            _total(strings, offer, preferred, by_power, lane, above)[0],
-        )
-        missed[lane] = command[lane] - clip(command[lane], least, most)
-        if not least < command[lane] < most:
-            shift = below if command[lane] <= least else above
-        else:
-            for _ in range(100):
-                total, rate = _total(strings, offer, preferred, by_power, lane, shift)
-                if not abs(total - command[lane]) > 1e-13 * (most - least):
-                    break
-                below, above = (shift, above) if total < command[lane] else (below, shift)
-                shift += (command[lane] - total) / rate
-                shift = shift if below < shift < above else 0.5 * (below + above)
-        for s in range(len(preferred)):
-            current[s, lane] = _shifted(strings, offer, preferred, s, lane, shift)
+    for lane in range(0, command.size, WIDTH):
+        wanted, below, above = read(command, lane), splat(-1.0), splat(1.0)
+        least = _total(strings, offer, preferred, by_power, lane, below, current)[0]
+        most = _total(strings, offer, preferred, by_power, lane, above, current)[0]
+        write(missed, lane, wanted - clip(wanted, least, most))
+        going = (least < wanted) & (wanted < most)
+        shift = where(going, 0.0, where(wanted <= least, below, above))
+        for _ in range(_MOST_ITERATIONS):
+            total, rate = _total(strings, offer, preferred, by_power, lane, shift, current)
+            going = going & (abs(total - wanted) > 1e-13 * (most - least))
+            if not anywhere(going):
+                break
+            below, above = where(total < wanted, shift, below), where(total < wanted, above, shift)
+            newton = shift + (wanted - total) / rate
+            shift = where(going, where((below < newton) & (newton < above), newton, 0.5 * (below + above)), shift)
 
 
 @kernel
 def _pack_power(strings: Strings, offer: Offer, current: Floats, power: Floats, power_per_amp: Floats) -> None:
     """`power_per_amp` is the mean over the strings, at rest."""
-    fill(power, 0.0)
-    fill(power_per_amp, 0.0)
-    for s in range(len(current)):
-        for lane in range(power.size):
-            power[lane] += _grid_power(strings, offer, s, lane, current[s, lane])[0]
-            power_per_amp[lane] += strings.power_scale[s] * offer.volts[s, lane] / len(current)
+    for lane in range(0, power.size, WIDTH):
+        total = per_amp = splat(0.0)
+        for s in range(len(current)):
+            total += _grid_power(strings, offer, s, lane, read(current[s], lane))[0]
+            per_amp += strings.power_scale[s] * read(offer.volts[s], lane) / len(current)
+        write(power, lane, total)
+        write(power_per_amp, lane, per_amp)
 
 
 _call_survey, _call_share, _call_pack_power = fixed_types(_survey), fixed_types(_share), fixed_types(_pack_power)

@@ -30,11 +30,14 @@ def padded(size: int, multiple: int = WIDTH) -> int:
     return -(-size // multiple) * multiple
 
 
-def aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line. A vector that straddles two lines takes about twice as long to move."""
+def aligned(*shape: int, value: Floats | float | None = None) -> Floats:
+    """Zeros, or `value`, from a cache line. A vector that straddles two lines takes about twice as long to move."""
     spare = np.zeros(math.prod(shape) + WIDTH)
     address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than spare.ctypes
-    return np.ndarray(shape, float, spare, -address % (8 * WIDTH))
+    array: Floats = np.ndarray(shape, float, spare, -address % (8 * WIDTH))
+    if value is not None:
+        array[...] = value
+    return array
 
 
 class _VectorType(types.Type):

@@ -7,6 +7,7 @@ from fastbms.battery.circuit import Circuit
 from fastbms.battery.cold import call_as_if_warm, call_chill, cold_law, loses_reach, mild, rising_curves
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.vector import aligned
 from fastbms.control.thermal_limits import ThermalLimits
 from fastbms.settings import COLDEST_C, HOTTEST_C
 
@@ -27,7 +28,7 @@ class Temperatures:
     """A reading that is missing or absurd is counted, and the last good one stands. `circuit` follows the cold."""
 
     def __init__(self, pack: Pack, circuit: Circuit, trials: int) -> None:
-        self.believed = np.repeat(pack.values("reference_c")[:, None], trials, axis=1)
+        self.believed = aligned(pack.size, trials, value=pack.values("reference_c")[:, None])
         self.missed = np.zeros(trials, np.int64)
         self.cold = mild(pack.size, trials)._replace(factor=circuit.state.resistance_factor)
         limited = any(group.has_temperature_limits for group in pack.settings.cells)

@@ -11,10 +11,22 @@ from pydantic import Field
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.moving_curves import ages
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, helper, inline, kernel
+from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import read, write
 from fastbms.compiled.maths import clip, exp, indices_below, larger, log
-from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, gather, load, padded, store, where
+from fastbms.compiled.vector import (
+    WIDTH,
+    Vector,
+    aligned,
+    anywhere,
+    fma,
+    gather_four,
+    load,
+    padded,
+    splat,
+    store,
+    where,
+)
 from fastbms.noise import Draw
 from fastbms.parts import Block, Duty, Part
 from fastbms.plant.ageing_laws import ROOM_K, SOC, Coefficients, LawName, law_of
@@ -36,11 +48,11 @@ class _Laws(NamedTuple):
     """By group, and then for the capacity and the resistance."""
 
     group_of_cell: Integers
-    by_soc: Floats  # [groups, 2, SOC]: the calendar stress^(1 / power), per hour
+    by_soc: Floats  # [groups, SOC, 2]: the calendar stress^(1 / power), per hour
     activation_k: Floats  # [groups, 2], over the power
     time_power: Floats
     by_rate: Floats  # [groups, 2, 2]: the constant, and the factor on the C-rate
-    by_depth: Floats  # [groups, 2, SOC]
+    by_depth: Floats  # [groups, SOC, 2]
     by_mean: Floats
     cycle_power: Floats  # [groups, 2]
     counts_charge: Floats  # [groups]
@@ -62,11 +74,12 @@ class _Cells(NamedTuple):
 
 
 @inline
-def _looked_up(table: Floats, soc: Vector) -> Vector:
+def _looked_up(table: Floats, soc: Vector) -> tuple[Vector, Vector]:
+    """For the capacity and for the resistance."""
     position = clip(soc, 0.0, 1.0) * _LAST
     below = indices_below(position, _LAST - 1)
-    low = gather(table, below)
-    return fma(position - below, gather(table, below + 1.0) - low, low)
+    low, other_low, high, other_high = gather_four(table, 2.0 * below, 0)
+    return fma(position - below, high - low, low), fma(position - below, other_high - other_low, other_low)
 
 
 @inline
@@ -78,19 +91,29 @@ def _raised(value: Vector, power: float) -> Vector:
     return where(value > 1e-300, exp(power * log(larger(value, 1e-300))), value)
 
 
-@helper
-def _half_cycle(laws: _Laws, cells: _Cells, cell: int, lane: int, side: int, end_soc: Vector) -> Vector:
-    """What the half cycle so far adds to the sum. Its C-rate is the mean over its charge, so rests do not count."""
+@inline
+def _cycle_sum(
+    laws: _Laws, group: int, side: int, amount: Vector, rate: Vector, by_depth: Vector, by_mean: Vector
+) -> Vector:
+    stress = larger(fma(rate, laws.by_rate[group, side, 1], laws.by_rate[group, side, 0]), 0.0) * by_depth + by_mean
+    return 0.5 * amount * _raised(larger(stress, 0.0), 1.0 / laws.cycle_power[group, side])
+
+
+@inline
+def _half_cycle(laws: _Laws, cells: _Cells, cell: int, lane: int, end_soc: Vector) -> tuple[Vector, Vector]:
+    """What the half cycle so far adds to each sum. Its C-rate is the mean over its charge, so rests do not count."""
     group, state = laws.group_of_cell[cell], cells.state[cell]
     swing = load(state, (_DEPTH, lane))
-    depth, middle = abs(swing), end_soc - 0.5 * swing
+    amount = depth = abs(swing)
     rate = load(state, (_RATE_SUM, lane)) / larger(depth, 1e-300)
-    stress = larger(fma(rate, laws.by_rate[group, side, 1], laws.by_rate[group, side, 0]), 0.0)
-    stress *= _looked_up(laws.by_depth[group, side], depth)
+    by_depth, by_mean = _looked_up(laws.by_depth[group], depth), (splat(0.0), splat(0.0))
     if laws.counts_charge[group]:
-        stress += _looked_up(laws.by_mean[group, side], middle)
-        depth *= 1.0 - read(cells.lithium_lost[cell], lane)
-    return 0.5 * depth * _raised(larger(stress, 0.0), 1.0 / laws.cycle_power[group, side])
+        by_mean = _looked_up(laws.by_mean[group], end_soc - 0.5 * swing)
+        amount = depth * (1.0 - read(cells.lithium_lost[cell], lane))
+    return (
+        _cycle_sum(laws, group, _CAPACITY, amount, rate, by_depth[_CAPACITY], by_mean[_CAPACITY]),
+        _cycle_sum(laws, group, _RESISTANCE, amount, rate, by_depth[_RESISTANCE], by_mean[_RESISTANCE]),
+    )
 
 
 @inline
@@ -100,25 +123,41 @@ def _count(laws: _Laws, cells: _Cells, cell: int, lane: int, soc: Vector, move: 
     swing, rate_sum = load(state, (_DEPTH, lane)), load(state, (_RATE_SUM, lane))
     ended = move * swing < 0.0
     if anywhere(ended):
+        sums = _half_cycle(laws, cells, cell, lane, soc - move)
         for side in range(2):
-            added = where(ended, _half_cycle(laws, cells, cell, lane, side, soc - move), 0.0)
+            added = where(ended, sums[side], 0.0)
             store(state, (_BY_CYCLES + side, lane), load(state, (_BY_CYCLES + side, lane)) + added)
     store(state, (_DEPTH, lane), where(ended, 0.0, swing) + move)
     store(state, (_RATE_SUM, lane), fma(move, move * (1.0 / hours), where(ended, 0.0, rate_sum)))
 
 
-@helper
-def _wear(laws: _Laws, cells: _Cells, cell: int, lane: int, side: int, soc: Vector, hours: float) -> Vector:
-    """The loss or the growth so far. The calendar stress is a mean along the SOC's path, by Gauss's rule."""
-    group, state = laws.group_of_cell[cell], cells.state[cell]
-    before, table = load(state, (_LAST_SOC, lane)), laws.by_soc[group, side]
-    inset = _GAUSS_NODE * (soc - before)
-    stress = 0.5 * (_looked_up(table, before + inset) + _looked_up(table, soc - inset))
-    colder = 1.0 / (read(cells.temperature[cell], lane) + ZERO_C_IN_K) - 1.0 / ROOM_K
-    by_time = fma(stress * hours, exp(-laws.activation_k[group, side] * colder), load(state, (_BY_TIME + side, lane)))
+@inline
+def _add_time(laws: _Laws, state: Floats, group: int, lane: int, side: int, amount: Vector, colder: Vector) -> Vector:
+    """Returns the loss or the growth by time so far."""
+    by_time = fma(amount, exp(-laws.activation_k[group, side] * colder), load(state, (_BY_TIME + side, lane)))
     store(state, (_BY_TIME + side, lane), by_time)
-    by_cycles = load(state, (_BY_CYCLES + side, lane)) + _half_cycle(laws, cells, cell, lane, side, soc)
-    return _raised(by_time, laws.time_power[group, side]) + _raised(by_cycles, laws.cycle_power[group, side])
+    return _raised(by_time, laws.time_power[group, side])
+
+
+@inline
+def _wear(laws: _Laws, cells: _Cells, cell: int, lane: int, soc: Vector, hours: float) -> tuple[Vector, Vector]:
+    """The loss and the growth so far. The calendar stress is a mean along the SOC's path, by Gauss's rule."""
+    group, state = laws.group_of_cell[cell], cells.state[cell]
+    before, table = load(state, (_LAST_SOC, lane)), laws.by_soc[group]
+    inset = _GAUSS_NODE * (soc - before)
+    early, late, cycle = (
+        _looked_up(table, before + inset),
+        _looked_up(table, soc - inset),
+        _half_cycle(laws, cells, cell, lane, soc),
+    )
+    colder = 1.0 / (read(cells.temperature[cell], lane) + ZERO_C_IN_K) - 1.0 / ROOM_K
+    loss = _add_time(laws, state, group, lane, _CAPACITY, 0.5 * (early[_CAPACITY] + late[_CAPACITY]) * hours, colder)
+    growth = _add_time(
+        laws, state, group, lane, _RESISTANCE, 0.5 * (early[_RESISTANCE] + late[_RESISTANCE]) * hours, colder
+    )
+    loss += _raised(load(state, (_BY_CYCLES + _CAPACITY, lane)) + cycle[_CAPACITY], laws.cycle_power[group, _CAPACITY])
+    growth += load(state, (_BY_CYCLES + _RESISTANCE, lane)) + cycle[_RESISTANCE]
+    return loss, growth
 
 
 @kernel
@@ -132,9 +171,9 @@ def _age(laws: _Laws, cells: _Cells, current: Floats, step_hours: float, settlin
             if not settling_hours:
                 continue
             pace, earlier = read(cells.pace[cell], lane), cells.earlier_loss[cell]
-            worn = _wear(laws, cells, cell, lane, _CAPACITY, soc, settling_hours)
+            worn, grown = _wear(laws, cells, cell, lane, soc, settling_hours)
             lost = clip(fma(pace, worn - earlier, earlier), read(cells.lithium_lost[cell], lane), MOST_LOSS)
-            growth = fma(pace, _wear(laws, cells, cell, lane, _RESISTANCE, soc, settling_hours), 1.0)
+            growth = fma(pace, grown, 1.0)
             left = (1.0 - lost) / (1.0 - read(cells.lithium_lost[cell], lane))
             resistance = read(cells.resistance_factor[cell], lane) * growth / load(state, (_GROWTH, lane))
             write(cells.capacity_factor[cell], lane, read(cells.capacity_factor[cell], lane) * left)
@@ -161,14 +200,17 @@ def _laws_of(pack: Pack) -> tuple[_Laws, Floats]:
     def table(pairs: Sequence[Sequence[Any]], pick: Callable[[Any], Any]) -> Floats:
         return np.array([list(map(pick, pair)) for pair in pairs], float)
 
+    def by_soc(pairs: Sequence[Sequence[Any]], pick: Callable[[Any], Any]) -> Floats:
+        return table(pairs, pick).swapaxes(1, 2).copy()
+
     found = _Laws(
         group_of_cell=np.repeat(np.arange(len(groups), dtype=np.int64), sizes),
-        by_soc=table(by_time, lambda term: term.stress ** (1 / term.power) / 8760),
+        by_soc=by_soc(by_time, lambda term: term.stress ** (1 / term.power) / 8760),
         activation_k=table(by_time, lambda term: term.activation_k / term.power),
         time_power=table(by_time, lambda term: term.power),
         by_rate=table(by_cycles, lambda term: (term.constant, term.per_c)),
-        by_depth=table(by_cycles, lambda term: term.by_depth),
-        by_mean=table(by_cycles, lambda term: term.by_mean),
+        by_depth=by_soc(by_cycles, lambda term: term.by_depth),
+        by_mean=by_soc(by_cycles, lambda term: term.by_mean),
         cycle_power=np.array([(own.cycle_exponent, 1.0) for own in owns]),
         counts_charge=np.array([law.counts_charge for law in laws], float),
     )

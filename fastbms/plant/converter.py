@@ -3,12 +3,14 @@
 import numpy as np
 
 from fastbms.arrays import Floats
-from fastbms.battery.curve_set import CurveSet, curve_set, evaluate
 from fastbms.battery.energy import energy_curve
+from fastbms.battery.even_curves import EvenCurves, even_curve_at, even_curves
 from fastbms.battery.pack import Pack
 from fastbms.battery.strings import sum_by_string, to_cells
 from fastbms.battery.terminals import Rows, Terminals
 from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.lanes import read, write
+from fastbms.compiled.vector import WIDTH, aligned, load, padded, store, where
 from fastbms.parts import Block, Duty, Part
 from fastbms.signals import Request
 
@@ -16,17 +18,19 @@ _REFINEMENTS = 2  # of a long step's mean voltage; each cuts the error in its po
 
 
 @kernel
-def _add_mean_ocv(energies: CurveSet, soc: Floats, move: Floats, volts: Floats, work: Floats) -> None:
-    """The OCV's mean along the move is (H(x + move) - H(x)) / move."""
-    start, ocv, end, moved = work[0], work[1], work[2], work[3]
+def _add_mean_ocv(energies: EvenCurves, soc: Floats, move: Floats, again: bool, start: Floats, volts: Floats) -> None:
+    """The OCV's mean along the move is (H(x + move) - H(x)) / move. `start` keeps H(x) and h(x) for a call `again`."""
     for cell in range(len(soc)):
-        for lane in range(moved.size):
-            moved[lane] = soc[cell, lane] + move[cell, lane]
-        evaluate(energies, cell, soc[cell], start, ocv, work[4])
-        evaluate(energies, cell, moved, end, work[4], work[5])
-        for lane in range(moved.size):
-            mean = (end[lane] - start[lane]) / move[cell, lane]
-            volts[cell, lane] += mean if abs(move[cell, lane]) > 1e-7 else ocv[lane]
+        pieces = energies.pieces[energies.of_cell[cell]]
+        for lane in range(0, soc.shape[1], WIDTH):
+            now, moved = read(soc[cell], lane), read(move[cell], lane)
+            if not again:
+                energy, ocv = even_curve_at(pieces, now)
+                store(start, (0, cell, lane), energy)
+                store(start, (1, cell, lane), ocv)
+            mean = (even_curve_at(pieces, now + moved)[0] - load(start, (0, cell, lane))) / moved
+            mean = where(abs(moved) > 1e-7, mean, load(start, (1, cell, lane)))
+            write(volts[cell], lane, read(volts[cell], lane) + mean)
 
 
 _call_add_mean_ocv = fixed_types(_add_mean_ocv)
@@ -55,8 +59,8 @@ class Converter(Part):
         self._current = np.zeros_like(block.aimed)
         if pack.settings.commanded and not self._terminals.small_steps:
             sizes = [group.size for group in pack.settings.cells]
-            self._energies = curve_set(list(map(energy_curve, pack.curve_of_group)), sizes)
-            self._work = np.zeros((6, block.trials))
+            self._energies = even_curves(list(map(energy_curve, pack.curve_of_group)), sizes)
+            self._start = aligned(2, pack.size, padded(block.trials))
 
     def _correct_voltage(self, bleed: Floats | None, again: bool) -> None:
         """Put each string's line through its exact mean voltage at the present currents."""
@@ -67,7 +71,7 @@ class Converter(Part):
         if block.curves:
             block.curves.add_mean_ocv(block.soc, move, volts, again)
         else:
-            _call_add_mean_ocv(self._energies, block.soc, move, volts, self._work)
+            _call_add_mean_ocv(self._energies, block.soc, move, again, self._start, volts)
         sum_by_string(pack.first_cell, volts, offer.volts)
         offer.volts[:] -= offer.ohms * self._current
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import has_circuit
-from fastbms.battery.cold import call_chill, cold_law, feels_cold
+from fastbms.battery.cold import Cold, ColdLaw, chill_lanes, cold_law, feels_cold
 from fastbms.battery.pack import Pack
 from fastbms.battery.thermal import Lumps, lumps_of, warmed
 from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.lanes import read, write
+from fastbms.compiled.vector import WIDTH
 from fastbms.parts import Block, Duty, Part
 from fastbms.settings import ROOM_C
 
@@ -33,7 +35,15 @@ def _warm(
             temperature[cell, lane] = ambient[lane] + warmed(rise, losses, resistance, kept)
 
 
-_call_warm = fixed_types(_warm)
+@kernel
+def _chill_cells(law: ColdLaw, temperature: Floats, cold: Cold, resistance_factor: Floats) -> None:
+    for cell in range(len(temperature)):
+        for lane in range(0, temperature.shape[1], WIDTH):
+            when_warm = read(resistance_factor[cell], lane) / read(cold.factor[cell], lane)
+            write(resistance_factor[cell], lane, when_warm * chill_lanes(law, temperature, cell, lane, cold))
+
+
+_call_warm, _call_chill_cells = fixed_types(_warm), fixed_types(_chill_cells)
 
 
 class Temperature(Part):
@@ -58,10 +68,7 @@ class Temperature(Part):
 
     def _chill(self) -> None:
         if self._law:
-            block = self.block
-            block.resistance_factor /= block.cold.factor
-            call_chill(self._law, block.temperature, block.cold)
-            block.resistance_factor *= block.cold.factor
+            _call_chill_cells(self._law, self.block.temperature, self.block.cold, self.block.resistance_factor)
 
     def step(self, step: int) -> None:
         block = self.block
