@@ -17,6 +17,7 @@ from fastbms.studies.timing import time_arm
 _ROOT = Path(__file__).resolve().parents[1]
 _HEAT = {"activation_energy_kj_mol": 25.0, "thermal_resistance_k_w": 2.0, "thermal_time_constant_s": 4000.0}
 HEAT_AND_AGEING = {f"cells.0.{key}": value for key, value in (_HEAT | {"ageing": "lfp-naumann"}).items()}
+_COLD = {"ambient_c": 5.0, "cells.0.cold_capacity": 0.05}
 _YEAR_TRIALS, _DAY_STEPS = 96, 8640
 
 
@@ -29,8 +30,10 @@ def on_home_battery(rounds: int) -> dict[str, float]:
     cases = {
         "ekf": _one_arm("home-battery", "ekf"),
         "ekf, heat and ageing": _one_arm("home-battery", "ekf", HEAT_AND_AGEING),
+        "ekf, cold too": _one_arm("home-battery", "ekf", HEAT_AND_AGEING | _COLD),
         "augmented": _one_arm("home-battery", "augmented"),
         "augmented, heat and ageing": _one_arm("home-battery", "augmented", HEAT_AND_AGEING),
+        "augmented, cold too": _one_arm("home-battery", "augmented", HEAT_AND_AGEING | _COLD),
         "coulomb": _one_arm("home-battery", "coulomb"),
         "counter in C": _one_arm("home-battery", "counter", {"arms.arm.options.capacity_ah": 100.0}),
     }

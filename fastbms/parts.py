@@ -82,6 +82,7 @@ class Block:
         self.curves = MovingCurves(pack, self.cold, trials) if curves_move(pack) else None
         self.aimed = np.zeros(by_string)  # the true current that the request alone would give
         self.flowing = aligned(*by_cell)  # the true current
+        self.mean_overpotential: Floats | None = None  # over this step, if a converter has had to work it out
         self.power, self.unserved = np.zeros((2, trials))  # [trials]: from the grid; the energy not delivered
 
         # Written by the sensors. A converter regulates on its current sensor, so it needs the bias beforehand.

@@ -118,7 +118,7 @@ class Circuit:
         self, pack: Pack, trials: int, gain: Floats | None = None, resistance_factor: Floats | None = None
     ) -> None:
         self.elements = circuit_elements(pack)
-        self.rc, self.hysteresis = aligned(2, pack.size, trials)
+        self.rc, self.hysteresis, self._mean = aligned(3, pack.size, trials)
         self.state = CircuitState(
             self.rc,
             self.hysteresis,
@@ -131,7 +131,6 @@ class Circuit:
         _call_advance(self.elements, self.state, current, overpotential)
 
     def mean_over_step(self, current: Floats) -> Floats:
-        """The mean overpotential while this current flows for the next step."""
-        mean = np.empty_like(current)
-        _call_mean_over_step(self.elements, self.state, current, mean)
-        return mean
+        """The mean overpotential while this current flows for the next step. The next call reuses the array."""
+        _call_mean_over_step(self.elements, self.state, current, self._mean)
+        return self._mean

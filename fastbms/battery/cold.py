@@ -6,7 +6,6 @@ Both resistances grow by f (Arrhenius), and the lasting errors of the voltage by
 reached, so the curve is read at 1 - (1 + k (f - 1)) (1 - SOC), and never below empty.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +14,11 @@ from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
 from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import read, write
-from fastbms.compiled.maths import exp, index_below, smaller
-from fastbms.compiled.vector import WIDTH, Vector, aligned, fma
+from fastbms.compiled.maths import exp, smaller
+from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, splat
 from fastbms.settings import ZERO_C_IN_K
 
 GAS_CONSTANT = 8.3144598
-_PLACES = np.linspace(0, 1, 1025)
 
 
 class ColdLaw(NamedTuple):
@@ -81,7 +79,7 @@ def chill_lanes(law: ColdLaw, temperature_c: Floats, cell: int, lane: int, cold:
     """Returns f."""
     half, reference = 0.5 * law.activation_k[cell], law.reference_k[cell]
     kelvin = smaller(read(temperature_c[cell], lane) + ZERO_C_IN_K, reference)
-    root = exp(half * (reference - kelvin) / (kelvin * reference))
+    root = exp(half * (reference - kelvin) / (kelvin * reference)) if anywhere(kelvin != reference) else splat(1.0)
     write(cold.root[cell], lane, root)
     write(cold.factor[cell], lane, root * root)
     write(cold.stretch[cell], lane, law.cold_capacity[cell] * (root * root - 1.0))
@@ -102,36 +100,3 @@ def cold_over(law: ColdLaw, temperature_c: Floats) -> Cold:
     """Of one cell over the rows of a log, as [1, rows]."""
     call_chill(law, np.array(temperature_c, float)[None], cold := mild(1, temperature_c.size))
     return cold
-
-
-def rising_curves(pack: Pack) -> Floats:
-    """[cells, places]: each cell's curve at evenly spaced SOC, for `as_if_warm`."""
-    volts = [np.maximum.accumulate(curve(_PLACES)) + 1e-9 * _PLACES for curve in pack.curve_of_group]
-    return np.repeat(volts, [group.size for group in pack.settings.cells], axis=0)
-
-
-@kernel
-def as_if_warm(curves: Floats, stretch: Floats, ocv: Floats, warm: Floats) -> None:
-    """What the warm cell would read at the SOC that gives this reading in the cold.
-
-    A cold cell that reads empty may hold any charge that it cannot reach, so that reading is dropped.
-    """
-    last = curves.shape[1] - 1
-    for cell in range(len(ocv)):
-        volts = curves[cell]
-        for lane in range(ocv.shape[1]):
-            reading, low, high = ocv[cell, lane], 0, last
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if volts[middle] < reading else (low, middle)
-            place = (low + (reading - volts[low]) / (volts[high] - volts[low])) / last
-            if not stretch[cell, lane] or not place < 1.0:
-                warm[cell, lane] = reading
-                continue
-            position = last * soc_at(place, stretch[cell, lane])
-            below = index_below(position, last - 1)
-            found = volts[below] + (position - below) * (volts[below + 1] - volts[below])
-            warm[cell, lane] = found if low else math.nan
-
-
-call_as_if_warm = fixed_types(as_if_warm)

@@ -59,8 +59,10 @@ def _integral(anodes: Floats, cathodes: Floats, lost: Vector, place: Vector) -> 
 
 
 @kernel
-def _add_mean(energies: _Shape, soc: Floats, move: Floats, again: bool, start: Floats, volts: Floats) -> None:
-    """The OCV's mean along the move. `start` keeps the first place and the integral there for a call `again`."""
+def _add_mean(
+    energies: _Shape, soc: Floats, move: Floats, drop: Floats, again: bool, start: Floats, volts: Floats
+) -> None:
+    """volts = drop + the mean OCV. `start` keeps the first place and the integral there for a call `again`."""
     for cell in range(len(soc)):
         anode = energies.anodes.pieces[energies.anodes.of_cell[cell]]
         cathode = energies.cathodes.pieces[energies.cathodes.of_cell[cell]]
@@ -78,7 +80,7 @@ def _add_mean(energies: _Shape, soc: Floats, move: Floats, again: bool, start: F
             lost, moved = read(losses, lane), (1.0 + read(stretches, lane)) * read(move[cell], lane)
             energy, ocv = _integral(anode, cathode, lost, moved + load(places, lane))
             mean = (energy - load(before, lane)) / ((1.0 - lost) * moved)
-            write(volts[cell], lane, read(volts[cell], lane) + where(abs(moved) > 1e-7, mean, ocv))
+            write(volts[cell], lane, read(drop[cell], lane) + where(abs(moved) > 1e-7, mean, ocv))
 
 
 @kernel
@@ -137,9 +139,9 @@ class MovingCurves:
     def follow(self, soc: Floats, ocv: Floats, slope: Floats) -> None:
         _call_follow(self._volts, soc, ocv, slope)
 
-    def add_mean_ocv(self, soc: Floats, move: Floats, volts: Floats, again: bool) -> None:
+    def add_mean_ocv(self, soc: Floats, move: Floats, drop: Floats, volts: Floats, again: bool) -> None:
         """`again` says that only the move has changed since the last call."""
-        _call_add_mean(self._energies, soc, move, again, self._start, volts)
+        _call_add_mean(self._energies, soc, move, drop, again, self._start, volts)
 
     def narrow(self, strings: Strings, soc: Floats, gain: Floats, offer: Offer) -> None:
         """To the currents that keep each cell's OCV within its limits."""

@@ -9,10 +9,11 @@ import numpy as np
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.believable import Believable, believable_for, screen
 from fastbms.battery.circuit import Circuit, CircuitState, Elements, advance
-from fastbms.battery.cold import Cold, as_if_warm, mild, rising_curves
+from fastbms.battery.cold import Cold, mild
 from fastbms.battery.curve_set import CurveSet
 from fastbms.battery.pack import Cells
 from fastbms.battery.uneven_steps import PerHour, per_hour, set_step
+from fastbms.battery.warm_readings import RisingCurves, as_if_warm, rising_curves
 from fastbms.compiled.jit import kernel
 from fastbms.estimators.base import BatchEstimator
 from fastbms.signals import Readings
@@ -38,7 +39,8 @@ class _Cell(NamedTuple):
     circuit: CircuitState
     limits: Believable
     cold: Cold
-    rising_curve: Floats  # with no rows, if the estimator follows the cold itself
+    rising_curve: RisingCurves
+    warm_only: bool  # whether its estimator knows nothing of the cold
     row: Floats  # [4, 1, 1]
     rejected: Integers
     terminal: bool  # whether its estimator takes the readings as they are
@@ -63,7 +65,7 @@ def _over_rows(update: Callable[..., None]) -> Callable[..., None]:
             screen(cell.limits, voltage, overpotential, ocv, cell.rejected)
             current[0, 0] = stored_current[row]
             found.overpotential[row], found.believed_ocv[row] = overpotential[0, 0], ocv[0, 0]
-            if len(cell.rising_curve) and cold.stretch[0, row]:
+            if cell.warm_only and cold.stretch[0, row]:
                 as_if_warm(cell.rising_curve, cell.cold.stretch, ocv, ocv)
             update(cell.cells, cell.curves, current, voltage if cell.terminal else ocv, *state)
             found.mean[row], found.variance[row] = belief[0][0, 0], belief[1][0, 0]
@@ -81,10 +83,10 @@ def filter_log(
     estimator.expect_any_step()
     pack, circuit = estimator.pack, Circuit(estimator.pack, 1)
     now = mild(1, 1)._replace(factor=circuit.state.resistance_factor)
-    curve = rising_curves(pack)[: not estimator.follow(now)]
+    curve, warm_only = rising_curves(pack), not estimator.follow(now)
     cell = _Cell(
         pack.cells, pack.curves, per_hour(pack), circuit.elements, circuit.state, believable_for(pack), now, curve,
-        np.zeros((4, 1, 1)), np.zeros(1, np.int64), estimator.terminal,
+        warm_only, np.zeros((4, 1, 1)), np.zeros(1, np.int64), estimator.terminal,
     )  # fmt: skip
     rows, belief = stored_current.size, (estimator.mean, estimator.variance, estimator.learnt)
     found = Filtered(*np.empty((4, rows)), learnt=np.empty((len(estimator.learnt), 2, 1, rows)))  # type: ignore[misc]

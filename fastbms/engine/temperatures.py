@@ -4,8 +4,9 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.circuit import Circuit
-from fastbms.battery.cold import call_as_if_warm, call_chill, cold_law, loses_reach, mild, rising_curves
+from fastbms.battery.cold import call_chill, cold_law, loses_reach, mild
 from fastbms.battery.pack import Pack
+from fastbms.battery.warm_readings import call_as_if_warm, rising_curves
 from fastbms.compiled.jit import fixed_types, kernel
 from fastbms.compiled.vector import aligned
 from fastbms.control.thermal_limits import ThermalLimits
@@ -34,7 +35,7 @@ class Temperatures:
         limited = any(group.has_temperature_limits for group in pack.settings.cells)
         self.limits = ThermalLimits(pack, trials) if limited else None
         self._law, self._curves = cold_law(pack), rising_curves(pack) if loses_reach(pack) else None
-        self._warm_ocv = np.zeros((pack.size, trials))
+        self._warm_ocv = aligned(pack.size, trials)
 
     def read(self, temperature_c: Floats) -> None:
         _call_hold_last(temperature_c, self.believed, self.missed)

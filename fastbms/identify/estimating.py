@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
-from fastbms.battery.cold import Cold, as_if_warm, cold_law, cold_over, mild, rising_curves
+from fastbms.battery.cold import Cold, cold_law, cold_over, mild
 from fastbms.battery.electrodes import electrodes, has_plateau
 from fastbms.battery.pack import Pack
+from fastbms.battery.warm_readings import as_if_warm, rising_curves
 from fastbms.engine.log_loop import Filtered, filter_log
 from fastbms.errors import InputError
 from fastbms.estimators import ESTIMATORS

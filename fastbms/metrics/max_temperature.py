@@ -6,6 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
+from fastbms.compiled.vector import aligned
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Block, Duty
 
@@ -19,7 +20,7 @@ class MaxTemperature(Metric):
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
-        self._highest = block.temperature.copy()
+        self._highest = aligned(*block.temperature.shape, value=block.temperature)
 
     def forget_warm_up(self) -> None:
         self._highest[:] = self.block.temperature

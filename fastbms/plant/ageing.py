@@ -243,7 +243,10 @@ class Ageing(Part):
         self._laws, earlier_sums = _laws_of(pack)
         state[:, [_BY_TIME, _BY_CYCLES]], state[:, _GROWTH] = earlier_sums[:, :, None], 1
         state[:, _LAST_SOC, : block.trials] = block.soc
-        log_normal(pack.values("ageing_spread"), pace := block.noise.normals(self.stream, 0)[0].copy())
+        log_normal(
+            pack.values("ageing_spread"),
+            pace := aligned(*block.soc.shape, value=block.noise.normals(self.stream, 0)[0]),
+        )
         self._cells = _Cells(
             state, pack.values("lithium_loss"), pace, block.soc, block.temperature, block.curves.lithium_lost,
             block.capacity_lost, block.capacity_factor, block.gain, block.resistance_factor,

@@ -18,8 +18,10 @@ _REFINEMENTS = 2  # of a long step's mean voltage; each cuts the error in its po
 
 
 @kernel
-def _add_mean_ocv(energies: EvenCurves, soc: Floats, move: Floats, again: bool, start: Floats, volts: Floats) -> None:
-    """The OCV's mean along the move is (H(x + move) - H(x)) / move. `start` keeps H(x) and h(x) for a call `again`."""
+def _add_mean_ocv(
+    energies: EvenCurves, soc: Floats, move: Floats, drop: Floats, again: bool, start: Floats, volts: Floats
+) -> None:
+    """volts = drop + (H(x + move) - H(x)) / move. `start` keeps H(x) and h(x) for a call `again`."""
     for cell in range(len(soc)):
         pieces = energies.pieces[energies.of_cell[cell]]
         for lane in range(0, soc.shape[1], WIDTH):
@@ -30,7 +32,7 @@ def _add_mean_ocv(energies: EvenCurves, soc: Floats, move: Floats, again: bool, 
                 store(start, (1, cell, lane), ocv)
             mean = (even_curve_at(pieces, now + moved)[0] - load(start, (0, cell, lane))) / moved
             mean = where(abs(moved) > 1e-7, mean, load(start, (1, cell, lane)))
-            write(volts[cell], lane, read(volts[cell], lane) + mean)
+            write(volts[cell], lane, read(drop[cell], lane) + mean)
 
 
 _call_add_mean_ocv = fixed_types(_add_mean_ocv)
@@ -61,17 +63,20 @@ class Converter(Part):
             sizes = [group.size for group in pack.settings.cells]
             self._energies = even_curves(list(map(energy_curve, pack.curve_of_group)), sizes)
             self._start = aligned(2, pack.size, padded(block.trials))
+            self._move = aligned(pack.size, block.trials)
 
     def _correct_voltage(self, bleed: Floats | None, again: bool) -> None:
         """Put each string's line through its exact mean voltage at the present currents."""
         block, pack, offer = self.block, self.block.pack, self._terminals.offer
         flowing = to_cells(pack, self._current, bleed, block.flowing)
-        volts = block.circuit.mean_over_step(flowing)
-        move = block.gain * pack.stored_current(flowing)
+        block.mean_overpotential = drop = block.circuit.mean_over_step(flowing)
+        volts = move = np.multiply(
+            block.gain, pack.stored_current(flowing), out=self._move
+        )  # one takes the other's place
         if block.curves:
-            block.curves.add_mean_ocv(block.soc, move, volts, again)
+            block.curves.add_mean_ocv(block.soc, move, drop, volts, again)
         else:
-            _call_add_mean_ocv(self._energies, block.soc, move, again, self._start, volts)
+            _call_add_mean_ocv(self._energies, block.soc, move, drop, again, self._start, volts)
         sum_by_string(pack.first_cell, volts, offer.volts)
         offer.volts[:] -= offer.ohms * self._current
 

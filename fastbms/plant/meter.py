@@ -74,4 +74,5 @@ class Meter(Part):
     def carry(self, step: int) -> None:
         block, bleed = self.block, self.block.request.bleed
         overpotential = block.circuit.mean_over_step(block.flowing) if self._has_circuit else self._zeros
+        block.mean_overpotential = overpotential
         _call_meter(self._cells, overpotential, self._zeros if bleed is None else bleed, self._work, block.power)

@@ -73,7 +73,8 @@ class Temperature(Part):
     def step(self, step: int) -> None:
         block = self.block
         if self._heats or self._series.size > 1:
-            drop = block.circuit.mean_over_step(block.flowing) if self._heats else self._zeros
+            drop = block.mean_overpotential if self._heats else self._zeros
+            drop = block.circuit.mean_over_step(block.flowing) if drop is None else drop
             _call_warm(
                 self._lumps, self._series, block.start, step, block.flowing, drop, self._ambient, block.temperature
             )

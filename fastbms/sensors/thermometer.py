@@ -6,6 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
+from fastbms.compiled.vector import aligned
 from fastbms.noise import Draw
 from fastbms.parts import Block, Duty, Part
 
@@ -22,7 +23,7 @@ class Thermometer(Part):
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         spread = block.pack.values("temperature_offset_spread_k")
-        self._offset = spread[:, None] * block.noise.normals(self.stream, 0)[0]
+        self._offset = aligned(*block.soc.shape, value=spread[:, None] * block.noise.normals(self.stream, 0)[0])
         self.step(0)  # the policy must know the temperature before its first request
 
     def draws(self) -> dict[str, Floats]:
