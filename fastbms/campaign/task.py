@@ -10,7 +10,7 @@ from fastbms.errors import InputError, RunError
 from fastbms.version import __version__
 
 if TYPE_CHECKING:
-    from fastbms.engine.policy import PreparedArm
+    from fastbms.engine.policy import Policy, PreparedArm
     from fastbms.mixture import Mixture
     from fastbms.records import Batch
 
@@ -66,8 +66,8 @@ class _Reporter:
             self._report()
         self._records.append(record)
 
-    def step(self, trials: int) -> None:
-        self._done += trials
+    def step(self, policy: "Policy") -> None:
+        self._done += policy.trials
         if time.perf_counter() - self._sent > self._interval:
             self._report()
 
@@ -99,7 +99,5 @@ def compute(
             raise RunError(f"{crash}, in arm {prepared.name!r}. The finished trials are kept") from None
     settings = prepared.scenario.settings
     reporter = _Reporter(list(settings.arms).index(prepared.name), (stop - start) * settings.steps, send, interval)
-    run_trials(
-        prepared, start, stop, reporter.add, each_step=lambda policy: reporter.step(policy.trials), mixture=mixture
-    )
+    run_trials(prepared, start, stop, reporter.add, each_step=reporter.step, mixture=mixture)
     reporter.finish()

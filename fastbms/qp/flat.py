@@ -6,7 +6,15 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.compiled.vector import WIDTH
-from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_problems, empty_pull, optimality_residual
+from fastbms.qp.problem import (
+    Cuts,
+    Problems,
+    Structure,
+    call_optimality_residual,
+    empty_cuts,
+    empty_problems,
+    empty_pull,
+)
 
 
 class FlatProblem(NamedTuple):
@@ -70,7 +78,8 @@ class Checker:
 
     def __init__(self, structure: Structure, moves: int) -> None:
         cells = structure.diagonal.size
-        self._structure, self._problems = structure, empty_problems(moves, cells, 1)
+        self._structure = Structure(*(np.array(each, float) for each in structure))
+        self._problems = empty_problems(moves, cells, 1)
         self._no_cuts = empty_cuts(1, 0, moves * cells)
         self._residual, self._pull = np.zeros(WIDTH), empty_pull(moves, cells)
 
@@ -82,5 +91,5 @@ class Checker:
             cuts, pull = empty_cuts(1, count, answer.plan.size), np.zeros_like(pull)
             cuts.used[0], cuts.rows[0], cuts.bounds[0] = count, problem.cut_rows, problem.cut_bounds
         write_answer(answer, problems, cuts, 0)
-        optimality_residual(self._structure, problems, cuts, np.ones(1, bool), self._residual, pull)
+        call_optimality_residual(self._structure, problems, cuts, np.ones(1, bool), self._residual, pull)
         return float(self._residual[0])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats, Integers
-from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.jit import fixed_types, inline, kernel
 from fastbms.compiled.lanes import flags_at
 from fastbms.compiled.maths import clip, larger, smaller
 from fastbms.compiled.vector import WIDTH, Vector, aligned, anywhere, fma, greatest, load, padded, splat, store, where
@@ -185,6 +185,9 @@ def optimality_residual(
         store(residual, lane, breach)
         worst = larger(worst, where(chosen > 0.0, where(breach == breach, breach, np.inf), 0.0))
     return float(greatest(worst))
+
+
+call_optimality_residual = fixed_types(optimality_residual)
 
 
 def hessian_factors(structure: Structure, moves: int) -> tuple[Floats, Floats]:

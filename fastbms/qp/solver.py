@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastbms.arrays import Flags
-from fastbms.compiled.jit import fixed_types
 from fastbms.compiled.vector import padded
 from fastbms.qp.audit import Audit
 from fastbms.qp.flat import Answer, FlatProblem, flat_problem, read_answer, write_answer
@@ -14,7 +13,7 @@ from fastbms.qp.installed import outside_package, outside_solver
 from fastbms.qp.outside import LARGEST_DENSE, OutsideSolver
 from fastbms.qp.pivoting import Pivoting
 from fastbms.qp.presolve import COLD, SAME, SHIFTED, Presolve
-from fastbms.qp.problem import Cuts, Problems, Structure, empty_cuts, empty_pull, optimality_residual
+from fastbms.qp.problem import Cuts, Problems, Structure, call_optimality_residual, empty_cuts, empty_pull
 from fastbms.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -35,8 +34,6 @@ COUNTS = (
     "audit_unsolved",
     "audit_disagreed",
 )
-
-_measure_residual = fixed_types(optimality_residual)
 
 
 class SolverChain:
@@ -113,7 +110,10 @@ class Solver:
             left = self._presolve(step, wanted)
             self.counts["presolved"] += count - len(left)
             self._clock.lap("presolve")
-            self._audit(step, wanted, left)
+            if (audit := self._solvers.audit) and step is not None and self._first_trial is not None:
+                for lane in audit.lanes(self._first_trial, wanted.size, step):
+                    if wanted[lane] and lane not in left:
+                        self._audit(audit, lane, self._first_trial + lane)
         for lane in left:
             self._solve_outside(lane)
         if self.counts["failed"]:
@@ -150,25 +150,22 @@ class Solver:
         return self._unproven(self._problems, wanted, PRESOLVE_TOLERANCE)
 
     def _unproven(self, problems: Problems, wanted: Flags, tolerance: float) -> list[int]:
-        worst = _measure_residual(self._solvers.structure, problems, self.cuts, wanted, self._residual, self._pull)
+        worst = call_optimality_residual(
+            self._solvers.structure, problems, self.cuts, wanted, self._residual, self._pull
+        )
         if worst <= tolerance:
             return []
         return (wanted > (self._residual[: wanted.size] <= tolerance)).nonzero()[0].tolist()
 
-    def _audit(self, step: int | None, wanted: Flags, left: list[int]) -> None:
-        audit = self._solvers.audit
-        if audit is None or step is None or self._first_trial is None:
+    def _audit(self, audit: Audit, lane: int, trial: int) -> None:
+        problem = flat_problem(self._problems, self.cuts, lane)
+        difference = audit.disagreement(problem, self._problems.plan[:, :, lane], trial)
+        if difference is None:
+            self.counts["audit_unsolved"] += 1
             return
-        for lane in audit.lanes(self._first_trial, wanted.size, step):
-            if wanted[lane] and lane not in left:
-                problem = flat_problem(self._problems, self.cuts, lane)
-                difference = audit.disagreement(problem, self._problems.plan[:, :, lane], self._first_trial + lane)
-                if difference is None:
-                    self.counts["audit_unsolved"] += 1
-                    continue
-                self.counts["audited"] += 1
-                self.counts["audit_disagreed"] += difference > _AUDIT_ALARM
-                self.largest_disagreement = max(self.largest_disagreement, difference)
+        self.counts["audited"] += 1
+        self.counts["audit_disagreed"] += difference > _AUDIT_ALARM
+        self.largest_disagreement = max(self.largest_disagreement, difference)
 
     def _shift(self) -> None:
         """Turn the last answers into this step's warm starts."""
