@@ -60,7 +60,7 @@ def advance(elements: Elements, state: CircuitState, current: Floats, overpotent
         for lane in range(rc.size):
             scaled = amperes[lane] * factor[lane]
             rc[lane] = decay * rc[lane] + (1.0 - decay) * parallel * scaled
-            after[lane] = series * scaled + rc[lane] + (hysteresis[lane] if height else 0.0)
+            after[lane] = series * scaled + rc[lane] + hysteresis[lane]
 
 
 @kernel

@@ -19,10 +19,15 @@ _MOST_TERMS = 20
 class CurveSet(NamedTuple):
     of_cell: Integers  # [cells]: which curve
     terms: Integers  # [curves]: of the polynomial, or 0 for a spline
-    domain: Floats  # [curves, 2]
+    domain: Floats  # [curves, 3]: the first knot, the last, and the number of pieces if they split 0..1 evenly, or 0
     polynomial: Floats  # [curves, _MOST_TERMS], rising powers
     piece_at: NDArray[np.int16]  # [curves, KNOT_LATTICE]
     pieces: Floats  # [curves, pieces, 5]: left knot, then rising powers
+
+
+def _even_pieces(curve: Curve) -> int:
+    count = len(curve.coefficients)
+    return count * (KNOT_LATTICE % count == 0 and np.array_equal(curve.knots, np.linspace(0, 1, count + 1)))
 
 
 def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
@@ -32,7 +37,7 @@ def curve_set(curves: Sequence[Curve], counts: Sequence[int]) -> CurveSet:
     tables = CurveSet(
         of_cell=np.repeat([distinct.index(curve) for curve in curves], counts).astype(np.int64),
         terms=np.zeros(size, np.int64),
-        domain=np.array([curve.knots[[0, -1]] for curve in distinct]),
+        domain=np.array([[*curve.knots[[0, -1]], _even_pieces(curve)] for curve in distinct]),
         polynomial=np.zeros((size, _MOST_TERMS)),
         piece_at=np.zeros((size, KNOT_LATTICE), np.int16),
         pieces=np.zeros((size, max(len(curve.coefficients) for curve in distinct), 5)),
@@ -66,16 +71,28 @@ def _polynomial(c: Floats, terms: int, x: Vector, clipped: bool) -> tuple[Vector
 
 
 @inline
-def _spline(curves: CurveSet, curve: int, x: Vector) -> tuple[Vector, Vector, Vector]:
-    inside, pieces = clip(x, curves.domain[curve, 0], curves.domain[curve, 1]), curves.pieces[curve]
-    row = 5.0 * gather(curves.piece_at[curve], indices_below(inside * KNOT_LATTICE, KNOT_LATTICE - 1))
-    offset, (constant, linear, square, cubic) = inside - gather(pieces, row), gather_four(pieces, row, 1)
+def cubic_at(terms: tuple[Vector, ...], offset: Vector, beyond: Vector) -> tuple[Vector, Vector, Vector]:
+    """The value and both derivatives at `offset` from the knot. The value goes on along the tangent by `beyond`."""
+    constant, linear, square, cubic = terms
     square = fma(cubic, offset, square)
     linear = fma(square, offset, linear)
     square = fma(cubic, offset, square)
     slope = fma(square, offset, linear)
-    voltage = fma(slope, x - inside, fma(linear, offset, constant))
-    return voltage, slope, where(x == inside, 2.0 * fma(cubic, offset, square), 0.0)
+    return fma(slope, beyond, fma(linear, offset, constant)), slope, 2.0 * fma(cubic, offset, square)
+
+
+@inline
+def _spline(curves: CurveSet, curve: int, x: Vector) -> tuple[Vector, Vector, Vector]:
+    inside, pieces = clip(x, curves.domain[curve, 0], curves.domain[curve, 1]), curves.pieces[curve]
+    count = curves.domain[curve, 2]
+    if count > 0.0:
+        piece = indices_below(inside * count, int(count) - 1)
+        knot = piece * (1.0 / count)
+    else:
+        piece = gather(curves.piece_at[curve], indices_below(inside * KNOT_LATTICE, KNOT_LATTICE - 1))
+        knot = gather(pieces, 5.0 * piece)
+    voltage, slope, bend = cubic_at(gather_four(pieces, 5.0 * piece, 1), inside - knot, x - inside)
+    return voltage, slope, where(x == inside, bend, 0.0)
 
 
 @inline

@@ -1,4 +1,4 @@
-"""Splines whose knots are evenly spaced over 0..1, so that a kernel finds a piece without a look-up."""
+"""Splines with evenly spaced knots over 0..1, for kernels that read several in a step and need no other kind."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
+from fastbms.battery.curve_set import cubic_at
 from fastbms.battery.curves import Curve
 from fastbms.compiled.jit import inline
 from fastbms.compiled.maths import clip, indices_below
-from fastbms.compiled.vector import Vector, aligned, fma, gather_four
+from fastbms.compiled.vector import Vector, aligned, gather_four
 
 
 class EvenCurves(NamedTuple):
@@ -30,9 +31,5 @@ def even_curve_at(pieces: Floats, x: Vector) -> tuple[Vector, Vector]:
     """The value and the slope of one curve, with straight lines past both ends."""
     inside, count = clip(x, 0.0, 1.0), len(pieces)
     piece = indices_below(inside * count, count - 1)
-    constant, linear, square, cubic = gather_four(pieces, 4.0 * piece, 0)
-    offset = inside - piece * (1.0 / count)
-    square = fma(cubic, offset, square)
-    linear = fma(square, offset, linear)
-    slope = fma(fma(cubic, offset, square), offset, linear)
-    return fma(slope, x - inside, fma(linear, offset, constant)), slope
+    value, slope, _ = cubic_at(gather_four(pieces, 4.0 * piece, 0), inside - piece * (1.0 / count), x - inside)
+    return value, slope

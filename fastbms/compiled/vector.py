@@ -32,7 +32,8 @@ def padded(size: int, multiple: int = WIDTH) -> int:
 
 def aligned(*shape: int, value: Floats | float | None = None) -> Floats:
     """Zeros, or `value`, from a cache line. A vector that straddles two lines takes about twice as long to move."""
-    spare = np.zeros(math.prod(shape) + WIDTH)
+    spare = np.empty(math.prod(shape) + WIDTH)
+    spare.fill(0.0)  # np.zeros leaves pages unmapped, and a masked load from such a page takes 50 times as long
     address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))  # several times faster than spare.ctypes
     array: Floats = np.ndarray(shape, float, spare, -address % (8 * WIDTH))
     if value is not None:

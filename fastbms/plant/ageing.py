@@ -34,7 +34,7 @@ from fastbms.plant.spread import log_normal
 from fastbms.settings import ZERO_C_IN_K, Table
 
 MOST_LOSS = 0.9  # of the lithium; a cell that gets there stays there
-_SETTLING_HOURS = 0.25  # between updates of the cell, if steps are shorter. Half cycles are followed in every step
+_SETTLING_HOURS = 0.5  # between updates of the cell, if steps are shorter. Half cycles are followed in every step
 _RESTING_C = 1e-4  # a smaller current neither makes nor ends a half cycle
 _GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
 _LAST = SOC.size - 1
