@@ -39,21 +39,25 @@ def file_bytes(prepared: PreparedArm) -> int:
     return size
 
 
-def _pilot(prepared: PreparedArm, announce: Callable[[str], None]) -> _Pilot:
+def seconds_per_trial(prepared: PreparedArm) -> float:
     """Times ever more of one block's first steps, so that it is quick however long the trials are."""
-    if prepared.runs_apart:
-        return prepared.apart(_pilot, announce)
-    scenario, arm, settings = prepared.scenario, prepared.name, prepared.scenario.settings
-    warm_up(prepared, announce)
-    width = min(block_width(scenario, arm), settings.trials)
+    settings = prepared.scenario.settings
+    width = min(block_width(prepared.scenario, prepared.name), settings.trials)
     trials, steps = min(width, 8), min(settings.steps, 2)
     while True:
         began = time.perf_counter()
         run_trials(prepared, 0, trials, lambda batch: None, steps=steps)
         seconds = time.perf_counter() - began
         if seconds > _PILOT_SECONDS or (trials, steps) == (width, settings.steps):
-            return _Pilot(seconds / trials * settings.steps / steps, file_bytes(prepared))
+            return seconds / trials * settings.steps / steps
         trials, steps = (width, steps) if trials < width else (width, min(5 * steps, settings.steps))
+
+
+def _pilot(prepared: PreparedArm, announce: Callable[[str], None]) -> _Pilot:
+    if prepared.runs_apart:
+        return prepared.apart(_pilot, announce)
+    warm_up(prepared, announce)
+    return _Pilot(seconds_per_trial(prepared), file_bytes(prepared))
 
 
 def _duration(seconds: float) -> str:

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from fastbms.campaign.clusters.placement import Placement, open_pool
 from fastbms.campaign.clusters.pools import Pool, ThisProcess
 from fastbms.campaign.compilers import warm_up_all
+from fastbms.campaign.dry_run import seconds_per_trial
 from fastbms.campaign.output import Output
 from fastbms.campaign.rehearsal import rehearse
 from fastbms.campaign.scheduling import Dispatcher, workload
@@ -27,6 +28,7 @@ from fastbms.scenario.scenario import DERIVED, WARNING, Scenario
 from fastbms.scenario.validation import suggestion
 
 _SMALL_RUN = 500_000  # cell steps, which are done before a cluster has started
+_WORTH_A_PILOT, _QUICK_SECONDS = 10_000_000, 2.0  # cell steps; about as long as a local cluster takes to start
 
 
 def _check_keep(scenario: Scenario, plugins: Plugins) -> None:
@@ -68,6 +70,20 @@ def _is_small(outputs: Sequence[Output]) -> bool:
         and settings.solver == "auto"
         and trials * settings.steps * settings.cell_count <= _SMALL_RUN
     )
+
+
+def _is_quick(outputs: Sequence[Output], plugins: Plugins) -> bool:
+    """By a pilot of each arm, whose kernels must be loaded. The user's own code is never run twice for this."""
+    scenario, settings = outputs[0].scenario, outputs[0].scenario.settings
+    steps = outputs[0].missing_arm_trials * settings.steps * settings.cell_count
+    if len(outputs) > 1 or plugins != Plugins() or settings.solver != "auto" or steps > _WORTH_A_PILOT:
+        return False
+    seconds = 0.0
+    for arm, ranges in outputs[0].missing.items():
+        seconds += seconds_per_trial(PreparedArm(scenario, arm)) * sum(stop - start for start, stop in ranges)
+        if seconds > _QUICK_SECONDS:
+            return False
+    return True
 
 
 def _announce_notes(outputs: Sequence[Output], say: Callable[[str], None], warn: Callable[[str], None]) -> None:
@@ -123,15 +139,15 @@ class Campaign(contextlib.ExitStack):
         _announce_notes(outputs, self._say_once, self.warn)
         _announce_files(outputs if announce_files else [], self.say, self.warn)
 
-    def _pool_for(self, outputs: Sequence[Output]) -> Pool:
-        small = self._placement == Placement() and not self._pool and _is_small(outputs)
-        here = small or not any(output.missing_arm_trials for output in outputs)
+    def _pool_for(self, outputs: Sequence[Output], last: bool) -> Pool:
+        free = self._placement == Placement() and not self._pool
+        here = (free and _is_small(outputs)) or not any(output.missing_arm_trials for output in outputs)
         if here or self._placement.is_local:
             arms = [(output.scenario, arm) for output in outputs for arm in output.missing]
             cold = {kind: each for each in arms if (kind := workload(*each)) not in self._warm}
             warm_up_all(list(cold.values()), self.plugins, self._placement.local_workers, self._say_once)
             self._warm.update(cold)
-        if here:
+        if here or (free and last and _is_quick(outputs, self.plugins)):
             return self._here
         self._pool = self._pool or self._workers.enter_context(open_pool(self._placement, self.plugins, self.say))
         return self._pool
@@ -145,7 +161,7 @@ class Campaign(contextlib.ExitStack):
                 stack.callback(output.release)
             outputs[0].claim()
             outputs[0].begin()
-            pool, kept = self._pool_for(outputs), sum(output.kept_trials for output in outputs)
+            pool, kept = self._pool_for(outputs, last), sum(output.kept_trials for output in outputs)
             total = sum(output.scenario.settings.trials for output in outputs)
             before = 0 if bar is None else bar.n
             bar = stack.enter_context(progress_bar(total, kept, self.quiet)) if bar is None else bar
