@@ -1,6 +1,6 @@
 """A compiled Monte Carlo engine for battery control and state-of-charge estimation.
 
-The names in `__all__` are the public interface, described in docs/python.md. Every submodule is internal.
+The names in `__all__` are the public interface, described in docs/api.md. Every submodule is internal.
 """
 
 import importlib

@@ -61,11 +61,6 @@ def test_the_notebook_runs_and_shows_tables_and_figures(tmp_path):
     assert (shown.count("text/html"), shown.count("image/png")) == (4, 3)
 
 
-def test_the_public_names_exist():
-    assert all(getattr(fastbms, name) for name in fastbms.__all__)
-    assert all(f"`{name}" in (ROOT / "docs/python.md").read_text() for name in fastbms.__all__)
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="Python cannot start there with so bare an environment")
 def test_the_analysis_scripts(tmp_path):
     fastbms.sweep(

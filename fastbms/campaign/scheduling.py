@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +20,7 @@ from fastbms.scenario.scenario import Scenario
 _GUESSED_SECONDS = 5e-6  # per cell and step, until a task has been timed. On the slow side
 _NARROWEST_SHARE = 3 * WIDTH  # trials; below this, sharing them out among idle workers gains nothing
 _WIDE_ENOUGH = 30 * WIDTH  # trials; a wider block gains a few percent, which long tasks would lose in waiting
+_FIRST_TASKS = 16
 _MOST_OPEN_OUTPUTS = 100
 _FILES_PER_OUTPUT = 4  # its lock, its lease and its progress, which is open twice while it is synced
 _WRITERS = min(max((os.cpu_count() or 1) // 2, 1), 4)
@@ -70,7 +72,7 @@ class Dispatcher:
         self._in_flight: dict[Task, float] = {}  # with the share of each that is done
         self._seconds: dict[str, float] = {}  # per trial, by workload
         self._writer, self._writing = ThreadPoolExecutor(_WRITERS, "fastbms-writer"), deque[Future[None]]()
-        self._done = 0.0
+        self._done, self._began = 0.0, time.monotonic()
         spare_files = allow_many_files() // 6  # the workers and the writers need the rest
         self._most_open = min(_MOST_OPEN_OUTPUTS, max(spare_files // _FILES_PER_OUTPUT, 1))
 
@@ -81,6 +83,15 @@ class Dispatcher:
         share = math.ceil(self._total / workers)
         at_the_end = max(self._uncut / workers / 2, min(timely, share) / 4)
         return max(int(min(timely, at_the_end)), min(work.width, _WIDE_ENOUGH, max(padded(share), _NARROWEST_SHARE)))
+
+    def _capacity(self) -> float:
+        """Tasks of a guessed size are short, so only a few go out until one is timed. They double each second."""
+        waited = time.monotonic() - self._began
+        if waited < 20 and any(
+            work.workload not in self._seconds for arms in self._open.values() for work in arms.values()
+        ):
+            return min(self._pool.capacity, _FIRST_TASKS * 2**waited)
+        return self._pool.capacity
 
     def _next_task(self) -> Task | None:
         """From the first output that has any left. Its arms advance together."""
@@ -138,7 +149,7 @@ class Dispatcher:
         outputs = list(self._unopened)
         try:
             while self._unopened or self._open:
-                while len(self._in_flight) < self._pool.capacity and (task := self._next_task()):
+                while len(self._in_flight) < self._capacity() and (task := self._next_task()):
                     self._in_flight[task] = 0.0
                     self._uncut -= task.stop - task.start
                     self._pool.submit(task)

@@ -15,7 +15,7 @@ def main() -> None:
     """Monte Carlo studies of battery controllers and state-of-charge estimators.
 
     SCENARIO is a TOML file, a result file, or a built-in name: paper (the default), beyond-paper, lfp-site,
-    lfp-plateau, lfp-aged, home-battery or ev-pack.
+    lfp-plateau, lfp-aged, home-battery, ev-pack, frequency-reserve or day-ahead.
     """
     gc.set_threshold(200_000)  # collecting while Numba and SciPy load only slows the start
     atexit.register(gc.freeze)  # and the exit
