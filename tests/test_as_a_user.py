@@ -95,6 +95,20 @@ def test_bench_accounts_for_the_whole_step(cli):
     assert "linearisation (full up_vec)" in cli("bench", "--trials", 2, "--set", "initial.correlation=0.3").output
 
 
+def test_bench_names_each_part_of_a_real_pack(cli):
+    cell = {
+        "ageing": "lfp-naumann",
+        "self_discharge_per_month": 0.02,
+        "current_noise_a": 0.1,
+        "thermal_resistance_k_w": 1,
+    }
+    keys = [f"--set=cells.0.{key}={value}" for key, value in (cell | {"thermal_time_constant_s": 900}).items()]
+    keys += ["--set=steps=20", '--set=faults=[{sensor="voltage", kind="dropout", per_day=1}]']
+    timing = json.loads(cli("bench", "frequency-reserve", *keys, "--trials", 2, "--json").stdout)["coulomb"]
+    parts = {"temperature", "ageing", "self-discharge", "faults", "current sensor", "duty", "dispatch", "coulomb"}
+    assert parts < timing["kernels_us"].keys()
+
+
 def test_help_loads_no_numerical_library():
     assert "sweep" in call("--help").stdout
     assert (
@@ -119,5 +133,6 @@ def test_a_wheel_runs_elsewhere_with_no_home_and_never_writes_to_itself(tmp_path
     assert sorted(site.rglob("*")) == before
 
 
-def test_a_script_for_the_last_release_still_runs(tmp_path):
-    assert python(ROOT / "tests/data/script_for_0_1.py", cwd=tmp_path).endswith("done\n")
+@pytest.mark.parametrize("script", ["script_for_0_1.py", "release-0.2/script.py"])
+def test_a_script_for_an_earlier_release_still_runs(script, tmp_path):
+    assert python(ROOT / "tests/data" / script, cwd=tmp_path).endswith("done\n")

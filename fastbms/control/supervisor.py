@@ -19,6 +19,7 @@ from fastbms.duty.forecast import Forecast
 from fastbms.duty.outlook import Outlook
 from fastbms.settings import PeakShaving
 from fastbms.signals import Request
+from fastbms.stopwatch import Stopwatch
 
 BLEED_LEAD = 0.01  # of SOC over the string's emptiest cell
 _EMPTIEST, _FULLEST, _MEAN = range(3)
@@ -82,7 +83,7 @@ _call_bleed = fixed_types(_bleed)
 class Supervisor:
     """Works only from the estimates, the sensors and the pack that the arm assumes."""
 
-    def __init__(self, pack: Pack, circuit: Circuit, forecast: Forecast) -> None:
+    def __init__(self, pack: Pack, circuit: Circuit, forecast: Forecast, clock: Stopwatch) -> None:
         commands, trials = forecast.expected.command, forecast.start.size
         self._pack, self._circuit, self._terminals = pack, circuit, Terminals(pack, trials, derating=True)
         first, count = pack.first_cell[:-1], pack.series.size
@@ -92,6 +93,7 @@ class Supervisor:
         self._amperes = pack.values("bleed_a")
         self._bleed = np.zeros((pack.size, trials)) if self._amperes.any() else None
         self._current, self._work = np.zeros((count, trials)), np.zeros(trials)
+        self._clock = clock
         self._read_c: Floats | None = None
         self._commanded, self._shaver, self._dispatch = commands is not None, None, None
         if isinstance(forecast, Outlook):
@@ -122,7 +124,9 @@ class Supervisor:
             return Request(np.clip(preferred, offer.low, offer.high, out=self._current), self._bleed)
         command = forecast.command
         if self._dispatch:
+            self._clock.lap("derating")
             command = self._dispatch.command(self._by_string)
+            self._clock.lap("dispatch")
         elif self._shaver:
             command = self._shaver.command(forecast, rows.soc[_EMPTIEST::3], rows.soc[_MEAN::3])
         terminals.share(preferred, command, self._current)

@@ -182,7 +182,7 @@ class Policy:
         needed = any(group.needs_temperature for group in pack.settings.cells)
         self.temperatures = known = Temperatures(pack, self._circuit, trials) if needed else None
         self._warm_only = {name for name, belief in self.beliefs.items() if known and not belief.follow(known.cold)}
-        self._supervisor = Supervisor(pack, self._circuit, forecast) if pack.settings.supervised else None
+        self._supervisor = Supervisor(pack, self._circuit, forecast, clock) if pack.settings.supervised else None
         if self._supervisor and known:
             self._supervisor.derate_by(known.believed, known.limits)
         self.rejected = np.zeros(trials, np.int64)  # readings that were not believed
@@ -237,8 +237,10 @@ class Policy:
 
     def take_in(self, readings: Readings) -> None:
         """Of a step of the usual length. The estimators get the believed readings, less the nominal overpotential."""
-        current = self._current_faults.believed(self._asked, readings) if self._current_faults else readings.current
-        known = self.temperatures
+        current, known = readings.current, self.temperatures
+        if self._current_faults:
+            current = self._current_faults.believed(self._asked, readings)
+            self._clock.lap("fault checks")
         if known and readings.temperature is not None:
             known.read(readings.temperature)
         if known and known.limits:
@@ -248,7 +250,9 @@ class Policy:
         call_screen(self._prepared.believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
         current = self._prepared.assumed_pack.stored_current(current)
         if self._voltage_faults:
+            self._clock.lap("readings")
             self._voltage_faults.check(current, readings.voltage, self._overpotential, self.believed_ocv)
+            self._clock.lap("fault checks")
         warm_ocv = known.as_if_warm(self.believed_ocv) if known and self._warm_only else self.believed_ocv
         self._clock.lap("readings")
         for name, belief in self.beliefs.items():

@@ -5,7 +5,7 @@ from fastbms.parts import Block, Part
 
 
 class SelfDischarge(Part):
-    name = "plant"
+    name = "self-discharge"
     switched_on_by = ("self_discharge_per_month",)
 
     def __init__(self, block: Block) -> None:

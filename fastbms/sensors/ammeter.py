@@ -16,7 +16,7 @@ from fastbms.sensors.rounding import round_to_steps
 
 
 class _OfStrings(Part):
-    name = "sensors"
+    name = "current sensor"
     per_string = True
 
     def __init__(self, block: Block) -> None:

@@ -22,7 +22,7 @@ _call_drift = fixed_types(_drift)
 
 
 class CurrentBias(Part):
-    name = "sensors"
+    name = "current sensor"
     switched_on_by = ("current_bias_a", "current_bias_spread_a")
     drawn_by: ClassVar = {"current_bias_spread_a": (Draw(START_STREAM, 0, range(2, 3)),)}
     per_string = True

@@ -20,7 +20,7 @@ round_to_steps = fixed_types(_round)
 
 
 class VoltageRounding(Part):
-    name = "sensors"
+    name = "voltage sensor"
     switched_on_by = ("voltage_step_v",)
 
     def step(self, step: int) -> None:

@@ -12,7 +12,7 @@ from fastbms.parts import Block, Duty, Part
 
 
 class Thermometer(Part):
-    name = "sensors"
+    name = "temperature sensor"
     stream = 4
     drawn_by: ClassVar = {"temperature_offset_spread_k": (Draw(stream),)}
 

@@ -26,7 +26,7 @@ _call_add_errors = fixed_types(_add_errors)
 
 
 class VoltageError(Part):
-    name = "sensors"
+    name = "voltage sensor"
     switched_on_by = ("voltage_error_v", "voltage_offset_spread_v")
     drawn_by: ClassVar = {
         "voltage_error_v": (Draw(DRIFT_STREAM, 0, range(EVER)),),

@@ -22,7 +22,7 @@ _call_read = fixed_types(_read)
 
 
 class Voltmeter(Part):
-    name = "sensors"
+    name = "voltage sensor"
 
     @classmethod
     def sources(cls, pack: Pack) -> list[Source]:

@@ -59,6 +59,11 @@ def test_tasks_last_the_pools_time_and_shrink_at_the_end(tmp_path):
     assert max(cut[-50:]) < max(cut) / 3
 
 
+def test_few_tasks_go_out_until_one_has_been_timed(tmp_path):
+    cut = sizes(tmp_path, Pretending(200, task_seconds=12), trials=20_000_000)
+    assert 16 <= cut.count(cut[0]) < 100 and max(cut) > 4 * cut[0]
+
+
 def test_a_long_task_reports_its_progress():
     reports = []
     compute(PreparedArm(scenario(steps=10), "dual"), 0, 4, reports.append, interval=0)
