@@ -33,6 +33,13 @@ _TARGETS = (
     ("nonlinear with the EKF, likewise", _CVXPY, "steps.nonlinear, EKF", ">=", 100),
     ("augmented over the EKF, kernel alone", _FILTERS + "augmented", _FILTERS + "ekf", "<=", 15),
     ("24 trials over 2,400, per step", "steps.dual, EKF, 24 trials", "steps.dual, EKF", "<=", 1.7),
+    (
+        "likewise, in long trials",
+        "steps.dual, EKF, 24 trials of 1,000 steps",
+        "steps.dual, EKF, 1,000 steps",
+        "<=",
+        1.7,
+    ),
     ("adaptive over augmented, kernel alone", "parts.kernels.adaptive", "parts.kernels.augmented", "<=", 3.5),
     ("heat and ageing on home-battery, with the EKF", _HOME + "ekf, heat and ageing", _HOME + "ekf", "<=", 1.4),
     ("likewise, with augmented", _HOME + "augmented, heat and ageing", _HOME + "augmented", "<=", 1.4),

@@ -171,6 +171,8 @@ def whole_steps(rounds: int) -> dict[str, float]:
     timers = checked(peers | {"CVXPY + Clarabel": cvxpy_clarabel(recorded_trial())})[0] | {
         "dual, EKF": loop_timer(paper(), 2400),
         "dual, EKF, 24 trials": loop_timer(paper(), 24, calls=50),
+        "dual, EKF, 1,000 steps": loop_timer(paper(steps=1000, traces=0), BLOCK),
+        "dual, EKF, 24 trials of 1,000 steps": loop_timer(paper(steps=1000, traces=0), 24, calls=5),
         "dual, EKF, horizon 96": loop_timer(paper(horizon=96), 240),
         "dual, EKF, spline curves": loop_timer(paper(**{"cells.*.ocv": "nmc"}), 2400),
         "dual, EKF + UKF + MHE": loop_timer(paper(estimators=["ekf", "ukf", "mhe"]), 2400),

@@ -66,13 +66,19 @@ def test_the_analysis_scripts(tmp_path):
     fastbms.sweep(
         "lfp-site",
         tmp_path,
-        overrides={"trials": 3, "steps": 8, "sweep.horizon": [2, 3], "sweep.seed": [0, 1]},
+        overrides={
+            "trials": 3,
+            "steps": 8,
+            "cells.0.ageing": "lfp-naumann",
+            "sweep.horizon": [2, 3],
+            "sweep.seed": [0, 1],
+        },
         progress=False,
     )
     for script in ROOT.glob("analysis/[!_]*.py"):
         python(script, *tmp_path.glob("*.h5"), cwd=tmp_path, env={"HOME": os.environ.get("HOME", "")})
     assert (
-        len(list(tmp_path.glob("figures/*.png"))) == 8 + 4 * 3 + 4
+        len(list(tmp_path.glob("figures/*.png"))) == 9 + 4 * 3 + 4
     )  # modules for each arm, and probing for each point
 
 

@@ -39,6 +39,7 @@ from fastbms.estimators.learning import (
 _GAIN, _LITHIUM_LOSS = 0.1, 0.07
 _HYSTERESIS, _CURVE_ERROR, _DROP_AT_1C = 0.006, 0.0007, 0.043  # of the mean voltage: on LFP, 20, 2.3 and 140 mV
 _OWN_RESISTANCE = 0.5  # of the model's
+_BOLD_GUESS = 0.015  # a first SOC that claims a smaller sigma is doubted before the cell's age is
 
 
 def _volts(pack: Pack) -> Floats:
@@ -73,6 +74,7 @@ class Adaptive(ErrorStates):
     def __init__(self, pack: Pack, trials: int) -> None:
         anodes, cathodes = zip(*map(electrodes, pack.curve_of_group), strict=True)
         sizes = [group.size for group in pack.settings.cells]
+        bold = pack.initial_variance[:, None] < _BOLD_GUESS**2
         self._learning = Learning(
             anodes=curve_set(anodes, sizes),
             cathodes=curve_set(cathodes, sizes),
@@ -82,7 +84,7 @@ class Adaptive(ErrorStates):
             prior=_priors(pack),
             lags=aligned(pack.size, len(HYSTERESIS_RATES), padded(trials)),
             evidence=aligned(pack.size, padded(trials)),
-            tried_old=aligned(pack.size, padded(trials)),
+            tried_old=aligned(pack.size, padded(trials), value=np.where(bold, 1.0, 0.0)),
             restarts=np.zeros(trials, np.int64),
             readable_variance=aligned(pack.size, trials),
             learnt=aligned(len(LEARNT), 2, pack.size, trials),

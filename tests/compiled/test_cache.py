@@ -12,7 +12,7 @@ from tests.helpers import ROOT, call
 
 SCRIPT = """
 import numpy as np
-from fastbms.plant.spread import _log_normal as kernel
+from fastbms.plant.spread import log_normal as kernel
 values = np.ones((1, 1))
 kernel(np.array([0.5]), values)
 print(round(values[0, 0], 6), "loaded" if kernel.stats.cache_hits else "compiled")

@@ -255,7 +255,7 @@ def test_the_draws_are_those_of_the_trials(cli):
     np.testing.assert_array_equal(draws["initial_soc"], soc[:, 0])
     moved = (sensed[:, 0] - draws["current_bias_a"]) / 12 / draws["capacity_ah"]
     np.testing.assert_allclose(soc[:, 1] - soc[:, 0], moved, rtol=1e-9)
-    table = pandas.read_csv(io.StringIO(cli("draws", "a.h5").stdout), float_precision="round_trip")
+    table = pandas.read_csv(io.StringIO(cli("draws", "a.h5").stdout), dtype=str).astype(float)
     np.testing.assert_array_equal(
         table[["current_bias_a.0", "a.cost"]].T, [draws["current_bias_a"][:, 0], result.values("a", "cost")]
     )

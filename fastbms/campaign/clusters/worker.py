@@ -87,8 +87,8 @@ def _prepared(order: Order) -> "PreparedArm":
 def run_task(*fields: object) -> None:
     """Takes the fields of an `Order`."""
     isolate_tls_errors()
+    if fields[0] != build_name():  # first, since another release's order may have other fields
+        raise refusal("a worker", build_name(), str(fields[0]))
     order = Order._make(fields)
-    if order.build != build_name():
-        raise refusal("a worker", build_name(), order.build)
     mixture = pickle.loads(order.mixture) if order.mixture else None
     compute(_prepared(order), order.start, order.stop, sender(order), order.report_seconds, mixture)
