@@ -1,5 +1,6 @@
 """What the commands share: error handling and scenario options."""
 
+import _thread
 import atexit
 import contextlib
 import functools
@@ -10,7 +11,9 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -23,20 +26,44 @@ if TYPE_CHECKING:
 
 _RESUMING = ("run", "sweep", "stress", "tail", "sensitivity")
 _ECHO_SECONDS = 2.0  # a shell, `make` or `timeout` passes on a signal that has already arrived
+_RETRY_SECONDS = 0.01
+
+
+def _called_by_llvm(frame: FrameType | None) -> bool:
+    """An exception there is dropped, and so is the code that LLVM was handing over."""
+    return any(each.f_code.co_name.startswith("_raw_object_cache") for each, _ in traceback.walk_stack(frame))
 
 
 @contextlib.contextmanager
 def _stopping_in_order() -> Iterator[None]:
     """A kill or a dropped login acts as Ctrl-C, so that workers and jobs are stopped. `nohup` still works."""
-    interrupted = -math.inf
+    interrupted, received, report = -math.inf, 0, sys.unraisablehook
 
-    def interrupt(number: int, frame: object) -> None:
-        nonlocal interrupted
+    def try_again() -> None:
+        timer = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [received])
+        stack.callback(timer.cancel)
+        timer.start()
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        nonlocal interrupted, received
         if time.monotonic() - interrupted > _ECHO_SECONDS:
+            received = number
+            if _called_by_llvm(frame):
+                return try_again()
             interrupted = time.monotonic()
             raise KeyboardInterrupt
 
+    def dropped(error: "sys.UnraisableHookArgs") -> None:
+        """Python drops what a finaliser or a callback from C raises, and the command would carry on."""
+        nonlocal interrupted
+        if not (received and error.exc_type is KeyboardInterrupt):
+            return report(error)
+        try_again()
+        interrupted = -math.inf
+
     with contextlib.ExitStack() as stack:
+        stack.callback(setattr, sys, "unraisablehook", report)
+        sys.unraisablehook = dropped
         for number in STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
             if signal.getsignal(number) not in (signal.SIG_IGN, None):
                 stack.callback(signal.signal, number, signal.signal(number, interrupt))

@@ -1,7 +1,11 @@
+import signal
+import time
+
 import numpy as np
 import pytest
 
 import fastbms
+from fastbms.cli.base import _stopping_in_order
 from fastbms.figures import draw
 
 HERE = {"workers": 1, "progress": False}
@@ -47,3 +51,23 @@ def test_studies_of_a_metric_that_is_not_kept():
     assert fastbms.sensitivity("paper", "dual", "cycles", overrides=keys | {"trials": 200}, **HERE)["status"] == "found"
     with pytest.raises(fastbms.InputError, match="keep leaves out cycles"):
         fastbms.run("paper", overrides=keys, require="cycles<3", share=0.9, **HERE)
+
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+
+def _raw_object_cache_notify():
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    except KeyboardInterrupt:
+        pytest.fail("LLVM's callback was cut short")
+
+
+@pytest.mark.parametrize("unlucky", [Finalised, _raw_object_cache_notify])
+def test_a_kill_stops_a_command_where_python_drops_exceptions(unlucky):
+    with pytest.raises(KeyboardInterrupt), _stopping_in_order():
+        unlucky()
+        for _ in range(500):
+            time.sleep(0.01)
