@@ -12,7 +12,7 @@ from fastbms.figures.rows import Row, family, pages_of, rows_of
 from fastbms.figures.style import figure_path, names_a_file, save
 from fastbms.metrics import lead_metric
 from fastbms.results.files import expanded, in_sweep_order
-from fastbms.results.reader import own_scores
+from fastbms.results.reader import own_scores, refuse_dropped
 from fastbms.results.result import Result, load_result
 
 KINDS = (
@@ -64,6 +64,8 @@ def _suitable(results: Sequence[Result], kind: str) -> list[Result]:
 def _metrics(results: Sequence[Result], kind: str, chosen: Sequence[str]) -> list[str]:
     known = list(dict.fromkeys(metric for result in results for arm in result.arms for metric in result.metrics(arm)))
     if absent := [metric for metric in chosen if metric not in known]:
+        for result in results:
+            refuse_dropped(result, result.arms, absent)
         raise InputError(f"no arm has the metric {absent[0]!r}; choose from {', '.join(known)}")
     leads = {lead_metric(result.scenario.settings) for result in results}
     first = leads.pop() if len(leads) == 1 else "cost"

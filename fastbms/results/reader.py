@@ -1,7 +1,7 @@
 """Reads a result file."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from fastbms.arrays import Flags, Floats
 from fastbms.errors import InputError
 from fastbms.metrics import OWN_SCORES, SCORES, Score
+from fastbms.metrics.kept import kept_metrics
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, is_by_step, is_total, path_name, span_steps
 from fastbms.results.draws import draws_of
 from fastbms.results.writer import TRIALS_PER_WRITE
@@ -67,6 +68,7 @@ class Reader:
 
     def values(self, arm: str, metric: str) -> Floats:
         """One value per trial, in trial order. A failed trial has NaN."""
+        refuse_dropped(self, [arm], [metric])
         return self._read(arm, "", metric, self.metrics(arm))
 
     def failed(self, arm: str) -> Flags:
@@ -116,6 +118,19 @@ class Reader:
             raise InputError(f"{self.path}: arm {arm!r} has no {section}{name}; it has {', '.join(known) or 'none'}")
         with opened(self.path) as file:
             return file[self._root(arm) + section + name][()]
+
+
+def refuse_dropped(result: Reader, arms: Sequence[str], metrics: Sequence[str]) -> None:
+    """Raises if the scenario's `keep` is why one of these arms lacks one of these metrics."""
+    settings = result.scenario.settings
+    for arm in arms if settings.keep is not None else ():
+        held = result.metrics(arm)
+        watching = {"feedback", settings.arms[arm].feedback, *settings.estimators}
+        errors = {f"{name}_{kind}" for name in watching for kind in ("rmse", "max_error", "error", "coverage")}
+        for metric in metrics:
+            built_in = metric in errors or metric in SCORES
+            if built_in and metric not in held and not kept_metrics(settings, settings.arms[arm], [metric], ()):
+                raise InputError(f"{result.path}: keep leaves out {metric} of arm {arm!r}; add it there and run again")
 
 
 def stored_texts(result: Reader) -> dict[str, str]:

@@ -10,7 +10,7 @@ from scipy.special import betaincinv, betaln, xlog1py, xlogy
 
 from fastbms.errors import InputError
 from fastbms.results.layouts import aligned
-from fastbms.results.reader import Reader
+from fastbms.results.reader import Reader, refuse_dropped
 from fastbms.results.requirements import Requirement, require_metric
 from fastbms.scenario.scenario import STOPPING, WARNING
 
@@ -88,6 +88,7 @@ def check_result(
     if result.scenario.mixture:
         raise InputError(f"{result.path}: a study picked its trials, so no share of them means anything")
     running = running or any(note.startswith(STOPPING) for note in result.scenario.notes)
+    refuse_dropped(result, result.arms if arm is None else [arm], requirement.metrics)
     arms = arms_with(requirement.metrics, {each: result.metrics(each) for each in result.arms}, arm, str(result.path))
     checks: list[Report] = []
     for name in arms:

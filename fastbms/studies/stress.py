@@ -12,6 +12,7 @@ from fastbms.results import statistics
 from fastbms.results.cautions import OVERCONFIDENT, out_of_range, past_limits
 from fastbms.results.comparison import figure
 from fastbms.results.layouts import aligned, known
+from fastbms.results.reader import refuse_dropped
 from fastbms.results.result import Result
 from fastbms.results.summary import summarise
 from fastbms.scenario.scenario import Scenario
@@ -68,6 +69,7 @@ def _plant(name: str, result: Result, metric: str, written: set[tuple[str, str]]
 
 
 def _check_metric(metric: str, result: Result) -> None:
+    refuse_dropped(result, result.arms, [metric])
     shared = [
         name for name in result.metrics(result.arms[0]) if all(name in result.metrics(arm) for arm in result.arms)
     ]

@@ -53,6 +53,22 @@ def test_studies_of_a_metric_that_is_not_kept():
         fastbms.run("paper", overrides=keys, require="cycles<3", share=0.9, **HERE)
 
 
+def test_a_dropped_metric_is_refused_with_its_cause(tmp_path):
+    result = run(tmp_path / "a.h5", keep=["ukf_max_error"], arms={"a": {"feedback": "ukf"}, "b": {}})
+    with pytest.raises(fastbms.InputError, match="keep leaves out feedback_max_error of arm 'b'"):
+        fastbms.check(result, "feedback_max_error<1", 0.5)
+    assert fastbms.check(result, "feedback_max_error<1", 0.5, arm="a")["verdict"] == "met"
+    for ask in (
+        lambda: result.values("a", "cycles"),
+        lambda: fastbms.plot(result, metrics=["cycles"]),
+        lambda: fastbms.stress(result.scenario, metric="cycles", **HERE),
+    ):
+        with pytest.raises(fastbms.InputError, match="keep leaves out cycles"):
+            ask()
+    with pytest.raises(fastbms.InputError, match="did you mean cost"):
+        fastbms.check(result, "cots<1", 0.5)
+
+
 class Finalised:
     def __del__(self):
         signal.raise_signal(signal.SIGTERM)
