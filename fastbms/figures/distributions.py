@@ -52,6 +52,8 @@ def histograms(rows: Sequence[Row], metrics: Sequence[str]) -> Figure:
                 panel.plot(np.repeat(bins, 2), np.pad(np.repeat(share, 2), 1), **looks.line(arm))
                 size = 9 - 2.5 * row.arms.index(arm)
                 panel.plot(values.mean(), 0, "^", color=looks.colour[arm], markersize=size, clip_on=False)
+            if len(row.arms) > 1 and not any(_values(row.result, arm, metric).size for arm in row.arms):
+                panel.text(0.03, 0.5, "no values", transform=panel.transAxes, color="grey")
             panel.set(ylabel="% of trials", ylim=(0, None), xlim=(1.5 * bins[0] - 0.5 * bins[1], bins[-1]))
             if metric == metrics[0]:
                 panel.set_title(wrapped(row.title, 60))

@@ -83,7 +83,8 @@ def modules(result: Result, arm: str) -> Figure:
 def same_but_for_arms(results: Sequence[Result]) -> list[list[Result]]:
     groups: dict[str, list[Result]] = {}
     for result in results:
-        groups.setdefault(json.dumps(result.scenario.to_dict() | {"arms": 0, "trials": 0}), []).append(result)
+        keys = result.scenario.to_dict() | {"arms": 0, "trials": 0, "keep": 0}
+        groups.setdefault(json.dumps(keys, sort_keys=True), []).append(result)
     return list(groups.values())
 
 

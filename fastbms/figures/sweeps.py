@@ -24,7 +24,7 @@ def swept_values(results: Sequence[Result]) -> dict[str, list[Any]]:
         return {}
     points = [dict(result.scenario.point) for result in results]
     if not points[0] or any(point.keys() != points[0].keys() for point in points):
-        points = [flatten(result.scenario.to_dict() | {"trials": 0}) for result in results]
+        points = [flatten(result.scenario.to_dict() | {"trials": 0, "keep": 0}) for result in results]
     columns = {key: [point.get(key) for point in points] for point in points for key in point}
     return {key: values for key, values in columns.items() if any(value not in (values[0], {}) for value in values)}
 

@@ -69,6 +69,14 @@ def test_a_dropped_metric_is_refused_with_its_cause(tmp_path):
         fastbms.check(result, "cots<1", 0.5)
 
 
+def test_runs_that_differ_only_in_keep_are_no_sweep(tmp_path):
+    both = [run(tmp_path / "a.h5", keep=[]), run(tmp_path / "b.h5")]
+    with pytest.raises(fastbms.InputError, match="differ in some key"):
+        fastbms.plot(both, "sweep")
+    panels = fastbms.plot(both, metrics=["cycles"]).axes
+    assert [[text.get_text() for text in panel.texts] for panel in panels] == [["no values"], []]
+
+
 class Finalised:
     def __del__(self):
         signal.raise_signal(signal.SIGTERM)
