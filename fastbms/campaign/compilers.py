@@ -8,6 +8,7 @@ import contextlib
 import gc
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -55,13 +56,14 @@ def warm_up_all(arms: Arms, plugins: Plugins, cores: Callable[[], int], announce
             warm_up(PreparedArm(scenario, arm, plugins), announce, share_out)
 
 
-def _end_with_parent() -> None:
+def _end_with_parent(folder: Path) -> None:
     os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 
 
 def _as_spare(folder: Path) -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=[folder], daemon=True).start()
     gc.disable()
     SHARING.folder, SHARING.listed = folder, {}
     for scenario, arm in pickle.loads((folder / _ARMS).read_bytes()):

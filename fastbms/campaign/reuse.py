@@ -63,7 +63,9 @@ def _code_differences(there: Provenance, here: Provenance, extending: bool) -> l
     ]
     before, now = there.read("versions"), here.read("versions")
     if before["fastbms"] != now["fastbms"]:
-        found += [f"fastbms is {before['fastbms']} there and {now['fastbms']} here"] * extending
+        found += [
+            f"fastbms is {before['fastbms']} there and {now['fastbms']} here, and only that release can add to it"
+        ] * extending
     elif before.get("kernels") != now["kernels"]:
         found.append("the source of fastbms's kernels has changed")
     return found

@@ -25,6 +25,7 @@ import numpy as np
 from fastbms.errors import InputError
 from fastbms.records import OUTCOME, Arrays, Batch
 from fastbms.results.processors import Processor
+from fastbms.version import __version__
 
 SUFFIX = ".partial"
 _MAGIC, _MAGIC_1 = b"fastbms journal 2\n", b"fastbms journal 1\n"
@@ -163,10 +164,13 @@ def read_batches(path: Path, entries: list[Entry]) -> Iterator[Batch]:
             yield decode(record)[0]
 
 
+def _kept(contents: Contents | None) -> int:
+    return contents.batches.trials().total() // len(json.loads(contents.texts["scenario"])["arms"]) if contents else 0
+
+
 def trials_kept(result: Path) -> int:
     """In the progress of a result, per arm."""
-    contents = scan(journal_path(result))
-    return contents.batches.trials().total() // len(json.loads(contents.texts["scenario"])["arms"]) if contents else 0
+    return _kept(scan(journal_path(result)))
 
 
 def trials_begun(result: Path) -> int:
@@ -177,11 +181,13 @@ def trials_begun(result: Path) -> int:
 
 def unfinished(result: Path) -> str:
     try:
-        done = trials_kept(result)
+        contents = scan(journal_path(result))
     except InputError as error:
         return f"unfinished; {error}"
+    done, release = _kept(contents), json.loads(contents.texts["versions"])["fastbms"] if contents else __version__
+    command = "the same command" + (f" of fastbms {release}" if release != __version__ else "")
     further = " further" if result.exists() else ""
-    return f"unfinished, with {done:,}{further} trials kept so far. If it has stopped, the same command carries on"
+    return f"unfinished, with {done:,}{further} trials kept so far. If it has stopped, {command} carries on"
 
 
 def _sync_and_close(descriptor: int) -> None:

@@ -61,6 +61,8 @@ def _notes(result: Reader) -> list[str]:
         notes.append("one string under a command leaves nothing to decide, so the arms' controllers make no difference")
     if OWN_PLANT in json.loads(stored_texts(result)["plugins"]):
         notes.append("the cells were your own plant's; the scenario's cell keys set only the policy and the sensors")
+    if settings.keep is not None:
+        notes.append("keep leaves some metrics out of this file")
     if settings.warm_up_steps:
         notes.append(f"the first {settings.warm_up_steps:,} steps are left out of every metric")
     if any(view.settings.initial.correlation > 0 for view in map(result.scenario.assumed_by, result.arms)):

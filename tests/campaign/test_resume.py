@@ -227,7 +227,7 @@ def test_an_earlier_releases_progress_is_left_untouched(cli, release):
     shutil.copy(kept, "x.h5.partial")
     said = cli("run", "--trials", 4, "--set", "traces=0", "--out", "x.h5", code=2).output
     assert {1: "fastbms 0.1.0, which alone can finish it", 2: "fastbms is 0.2.0 there"}[release] in said
-    assert "unfinished" in cli("summary", "x.h5", code=1).output
+    assert f"fastbms 0.{release}.0" in cli("summary", "x.h5", code=1).output
     assert Path("x.h5.partial").read_bytes() == kept.read_bytes()
 
 

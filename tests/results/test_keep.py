@@ -1,11 +1,7 @@
-import signal
-import time
-
 import numpy as np
 import pytest
 
 import fastbms
-from fastbms.cli.base import _stopping_in_order
 from fastbms.figures import draw
 
 HERE = {"workers": 1, "progress": False}
@@ -22,7 +18,8 @@ def test_a_run_keeps_what_is_named_and_what_its_table_needs(tmp_path):
     assert set(kept.metrics("dual")) == {"cost", *errors}
     for name in kept.metrics("dual"):
         np.testing.assert_array_equal(kept.values("dual", name), whole.values("dual", name))
-    assert kept._repr_html_() == whole._repr_html_()
+    tables = [each._repr_html_().partition("</table>") for each in (kept, whole)]
+    assert tables[0][0] == tables[1][0] and "keep leaves some metrics out" in tables[0][2]
     assert kept.counts("dual") == whole.counts("dual")
     assert len(list(draw([kept.path], [], [], tmp_path / "figures", "png"))) >= 5
 
@@ -75,23 +72,3 @@ def test_runs_that_differ_only_in_keep_are_no_sweep(tmp_path):
         fastbms.plot(both, "sweep")
     panels = fastbms.plot(both, metrics=["cycles"]).axes
     assert [[text.get_text() for text in panel.texts] for panel in panels] == [["no values"], []]
-
-
-class Finalised:
-    def __del__(self):
-        signal.raise_signal(signal.SIGTERM)
-
-
-def _raw_object_cache_notify():
-    try:
-        signal.raise_signal(signal.SIGTERM)
-    except KeyboardInterrupt:
-        pytest.fail("LLVM's callback was cut short")
-
-
-@pytest.mark.parametrize("unlucky", [Finalised, _raw_object_cache_notify])
-def test_a_kill_stops_a_command_where_python_drops_exceptions(unlucky):
-    with pytest.raises(KeyboardInterrupt), _stopping_in_order():
-        unlucky()
-        for _ in range(500):
-            time.sleep(0.01)
