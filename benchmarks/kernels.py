@@ -58,6 +58,7 @@ def live_latency() -> dict[str, Any]:
         traces = whole_trials(PreparedArm(scenario, "arm"), 0, 20)
         for voltages, currents in zip(traces["trace/voltage"], traces["trace/current"], strict=True):
             pack = LivePack(scenario, "arm")
+            pack.start()
             for voltage, current in zip(voltages[:-1], currents, strict=False):
                 began = time.perf_counter()
                 pack.step(voltage, current)

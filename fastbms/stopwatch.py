@@ -19,5 +19,6 @@ class Stopwatch:
 class Untimed(Stopwatch):
     """Stands in where nobody reads the times."""
 
-    def lap(self, name: str) -> None:
-        pass
+    def __init__(self) -> None:
+        super().__init__()
+        self.lap = len  # type: ignore[method-assign, assignment]  # as idle as `pass`, without the cost of a Python frame

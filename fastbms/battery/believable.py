@@ -7,7 +7,7 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.vector import where
 
 _MARGIN = 0.4  # of the curve's span
@@ -52,7 +52,7 @@ def believable_for(assumed: Pack, true: Pack | None = None) -> Believable:
     )
 
 
-@kernel
+@brief_kernel
 def screen(limits: Believable, voltage: Floats, overpotential: Floats, ocv: Floats, rejected: Integers) -> None:
     """ocv = voltage - overpotential, or NaN where that is not believed. Those are counted along the last axis."""
     for cell in range(len(voltage)):

@@ -4,12 +4,12 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types, kernel
 from fastbms.compiled.lanes import copy, fill
 from fastbms.compiled.maths import larger
 
 
-@kernel
+@brief_kernel
 def _to_cells(first: Integers, of_string: Floats, bleed: Floats, of_cell: Floats) -> None:
     """A `bleed` with no rows counts as zero."""
     for s in range(len(of_string)):
@@ -30,7 +30,7 @@ def to_cells(pack: Pack, of_string: Floats, bleed: Floats | None, of_cell: Float
     return of_cell
 
 
-@kernel
+@brief_kernel
 def _sum_by_string(first: Integers, of_cell: Floats, of_string: Floats) -> None:
     for s in range(len(of_string)):
         fill(of_string[s], 0.0)

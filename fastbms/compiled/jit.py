@@ -1,6 +1,6 @@
 """Every JIT flag of the project.
 
-Kernels are serial, release the GIL and never allocate: callers pass workspaces, so reference counting is off.
+Kernels are serial and never allocate: callers pass workspaces, so reference counting is off.
 `fastmath` is off, so a trial gives the same bits in any lane of any batch, and NaN checks survive.
 """
 
@@ -26,7 +26,6 @@ from fastbms.errors import InputError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FLAGS: dict[str, Any] = {
-    "nogil": True,
     "error_model": "numpy",
     "_nrt": False,
     "no_cfunc_wrapper": True,
@@ -81,13 +80,18 @@ class _Uncompiled:
     compile = __call__
 
 
-def kernel(function: Function, around: Any = None) -> Function:
+def kernel(function: Function, around: Any = None, nogil: bool = True) -> Function:
     """Compile a function that Python calls, and cache it on disk. `around` is a kernel that it holds in its closure."""
     if vars(numba.config)["DISABLE_JIT"]:
         return cast(Function, _Uncompiled())
-    dispatcher: Any = numba.njit(**_FLAGS)(function)
+    dispatcher: Any = numba.njit(nogil=nogil, **_FLAGS)(function)
     dispatcher._cache = _Cache(function, around.py_func) if around else _Cache(function)
     return cast(Function, dispatcher)
+
+
+def brief_kernel(function: Function) -> Function:
+    """One that keeps the GIL, since with few trials releasing it would take as long as the work."""
+    return kernel(function, nogil=False)
 
 
 def fixed_types(compiled: Function) -> Function:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.maths import clip
 from fastbms.control.condensing import Condenser
 from fastbms.duty.forecast import Forecast
@@ -39,7 +39,7 @@ class MpcDesign:
         return twin
 
 
-@kernel
+@brief_kernel
 def _first_move(plan: Floats, unit: Floats, lowest: Floats, highest: Floats, current: Floats) -> None:
     for s in range(current.shape[0]):
         for lane in range(current.shape[1]):

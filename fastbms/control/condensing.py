@@ -6,14 +6,14 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.compiled.maths import clip, larger, smaller
 from fastbms.compiled.vector import aligned, fma
 from fastbms.qp.problem import Problems, Structure, empty_problems
 
 
-@kernel
+@brief_kernel
 def _condense(
     cells: Cells, first: Integers, weights: tuple[float, float, float], per_string: Floats,
     targets: Floats, mean: Floats, extra: Floats, problems: Problems, sums: Floats,

@@ -20,6 +20,7 @@ class Dual(Predictive):
 
     def __init__(self, design: MpcDesign, trials: int, first_trial: int | None, clock: Stopwatch) -> None:
         super().__init__(design, trials, first_trial, clock)
+        self._probing, self._constrained = self.arm.probing, self.arm.covariance_constraint
         self._slope = aligned(self.condenser.moves, self.pack.size, trials)
 
     @functools.cached_property
@@ -34,11 +35,11 @@ class Dual(Predictive):
         else:
             linearised = self._full.linearise(belief.mean, belief.covariance)
             self._full.slope([linearised] * condenser.moves, self._slope)
-        if self.arm.probing != 1:
-            self._slope *= self.arm.probing
+        if self._probing != 1:
+            self._slope *= self._probing
         self.clock.lap("linearisation (per cell)" if belief.covariance is None else "linearisation (full up_vec)")
         plan = self.solve(forecast, belief.mean, self._slope)
-        if self.arm.covariance_constraint:
+        if self._constrained:
             model = (
                 PerCellModel(pack, belief, condenser.soc_per_unit)
                 if belief.covariance is None

@@ -14,7 +14,7 @@ import numpy as np
 from fastbms.arrays import Floats
 from fastbms.battery.curve_set import CurveSet, curve_at
 from fastbms.battery.pack import Cells, Pack
-from fastbms.compiled.jit import inline, kernel
+from fastbms.compiled.jit import brief_kernel, inline, kernel
 from fastbms.compiled.lanes import add_dot, cholesky, forward_solve, read, write
 from fastbms.compiled.vector import WIDTH, aligned, fma, load, splat, store
 
@@ -132,7 +132,7 @@ def jacobians(step: Linearisation, gain: Floats) -> tuple[Floats, Floats]:
     return a, a[:, :cells] * gain[None, :, None]
 
 
-@kernel
+@brief_kernel
 def per_cell_slope(cells: Cells, curves: CurveSet, mean: Floats, variance: Floats, slope: Floats) -> None:
     """The shortcut for a diagonal Sigma, linearised at I = 0.
 

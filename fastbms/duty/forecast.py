@@ -4,7 +4,7 @@ import numpy as np
 
 from fastbms.arrays import Floats, Integers
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.lanes import fill
 from fastbms.compiled.vector import aligned, padded
 from fastbms.duty.reference import endless_reference, stored_by_command
@@ -12,7 +12,7 @@ from fastbms.errors import InputError
 from fastbms.parts import Duty
 
 
-@kernel
+@brief_kernel
 def _look_ahead(reference: Floats, start: Integers, step: int, relative: bool, targets: Floats) -> None:
     """Past its end, the reference holds its last value."""
     last, shared = reference.size - 1, True

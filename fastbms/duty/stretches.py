@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Floats, Integers
-from fastbms.compiled.jit import fixed_types, inline, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types, inline
 from fastbms.parts import NO_GAINS, Duty, Gains
 from fastbms.settings import Settings
 
@@ -41,7 +41,7 @@ def value_at(series: Stretches, lane: int, step: int) -> float:
     return series.level + gain * (value - series.level)
 
 
-@kernel
+@brief_kernel
 def _look_up(series: Stretches, step: int, values: Floats) -> None:
     for lane in range(values.size):
         values[lane] = value_at(series, lane, step)

@@ -5,20 +5,21 @@ from typing import ClassVar
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.lanes import add_scaled, fill
 from fastbms.metrics.base import Metric, Score, band
 from fastbms.parts import Block
 from fastbms.records import Arrays
 
 
-@kernel
+@brief_kernel
 def _add_stage(
     energy: Floats, weights: tuple[float, float, float], target: Floats, soc: Floats, current: Floats, cost: Floats,
-    tracking_cost: Floats, stored: Floats, average: Floats,
+    tracking_cost: Floats, series: Floats, average: Floats, step: int,
 ) -> None:  # fmt: skip
-    """stage = c (q'x - r)^2 + R I'I + c0 n |x - mean(x)|^2. Leaves q'x in `stored`."""
+    """stage = c (q'x - r)^2 + R I'I + c0 n |x - mean(x)|^2. Leaves q'x in this step's row of `series`."""
     (tracking, effort, balance), (size, trials) = weights, soc.shape
+    stored = series[step % len(series)]
     fill(stored, 0.0)
     fill(average, 0.0)
     for cell in range(size):
@@ -33,7 +34,7 @@ def _add_stage(
         tracking_cost[lane] += miss
 
 
-@kernel
+@brief_kernel
 def _add_shortfall(tracking: float, hours: float, unserved: Floats, cost: Floats, tracking_cost: Floats) -> None:
     """Under a command, the miss is the energy that an hour of this shortfall would leave unserved."""
     for lane in range(cost.size):
@@ -56,12 +57,12 @@ class Cost(Metric):
         settings, cost = block.settings, block.settings.cost
         weights = (float(0 if settings.commanded else cost.tracking), float(cost.current), float(cost.balance))
         self._costs = (self.new_sum(), self.new_sum())
-        self._stage = (block.pack.cells.energy, weights, block.target, block.soc, block.readings.current, *self._costs)
+        self._stored, state = np.zeros((block.span, block.trials)), (block.target, block.soc, block.readings.current)
+        self._stage = (block.pack.cells.energy, weights, *state, *self._costs, self._stored, np.zeros(block.trials))
         self._shortfall = (float(cost.tracking), float(settings.step_hours)) if settings.commanded else None
-        self._stored, self._work = np.zeros((block.span, block.trials)), np.zeros(block.trials)
 
     def step(self, step: int) -> None:
-        _call_add_stage(*self._stage, self._stored[step % self.block.span], self._work)
+        _call_add_stage(*self._stage, step)
         if self._shortfall:
             _call_add_shortfall(*self._shortfall, self.block.unserved, *self._costs)
 

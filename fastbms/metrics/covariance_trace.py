@@ -3,13 +3,13 @@
 from typing import ClassVar
 
 from fastbms.arrays import Floats
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.lanes import add_scaled
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Block
 
 
-@kernel
+@brief_kernel
 def _add_trace(variance: Floats, total: Floats) -> None:
     for cell in range(len(variance)):
         add_scaled(total, 1.0, variance[cell])

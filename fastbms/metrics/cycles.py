@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 from fastbms.arrays import Floats
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Block
 
 
-@kernel
+@brief_kernel
 def _add_cycles(gain: Floats, current: Floats, cycles: Floats) -> None:
     for cell in range(len(gain)):
         for lane in range(cycles.size):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastbms.arrays import Flags, Floats
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.lanes import fill
 from fastbms.compiled.maths import larger, smaller
 from fastbms.metrics.base import Metric, Score, fixed_point_sums
@@ -32,7 +32,7 @@ class _ErrorSums(NamedTuple):
     covered: Floats  # a NaN variance shows here
 
 
-@kernel
+@brief_kernel
 def _add_errors(soc: Floats, mean: Floats, variance: Floats, sums: _ErrorSums, series: Floats, row: int) -> None:
     """Leaves the squared error and the claimed variance, each summed over the cells, in series[:, row]."""
     square, claimed, largest, covered = series[0, row], series[1, row], sums.largest_square, sums.covered
@@ -63,11 +63,12 @@ class Errors(Metric):
         super().__init__(block)
         self._errors = {name: _ErrorSums(*(self.new_sum() for _ in _ErrorSums._fields)) for name in block.beliefs}
         self._series = {name: np.zeros((2, block.span, block.trials)) for name in block.beliefs}
+        self._by_belief = [(belief, self._errors[name], self._series[name]) for name, belief in block.beliefs.items()]
 
     def step(self, step: int) -> None:
         soc, row = self.block.soc, step % self.block.span
-        for name, belief in self.block.beliefs.items():
-            _call_add_errors(soc, belief.mean, belief.variance, self._errors[name], self._series[name], row)
+        for belief, sums, series in self._by_belief:
+            _call_add_errors(soc, belief.mean, belief.variance, sums, series, row)
 
     def per_trial(self) -> dict[str, Floats]:
         metrics, readings = {}, self.steps * self.block.pack.size

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.maths import larger
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Block, Duty
 
 
-@kernel
+@brief_kernel
 def _add_breach(soc: Floats, soc_min: Floats, soc_max: Floats, largest: Floats) -> None:
     for cell in range(soc.shape[0]):
         low, high = soc_min[cell], soc_max[cell]

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Block, Duty
 from fastbms.settings import Frequency, Prices
@@ -15,7 +15,7 @@ from fastbms.settings import Frequency, Prices
 _YEAR_HOURS = 8760
 
 
-@kernel
+@brief_kernel
 def _add_bill(hours: float, per_kwh: float, per_mwh: Floats, power: Floats, bill: Floats) -> None:
     for lane in range(bill.size):
         bill[lane] += hours * power[lane] * (per_kwh + 1e-3 * per_mwh[lane])

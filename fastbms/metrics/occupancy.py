@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastbms.arrays import Floats, Integers
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.maths import index_below
 from fastbms.metrics.base import Metric
 from fastbms.parts import Block
@@ -13,7 +13,7 @@ from fastbms.records import OCCUPANCY_BINS, Arrays
 _TALLIES = 4
 
 
-@kernel
+@brief_kernel
 def _add_occupancy(soc: Floats, group_of_cell: Integers, counts: Integers, bins: NDArray[np.uint32]) -> None:
     """`counts` is [groups, _TALLIES * bins]. Neighbouring trials often share a bin, so they use different tallies."""
     for cell in range(soc.shape[0]):

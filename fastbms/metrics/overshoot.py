@@ -3,14 +3,14 @@
 from typing import ClassVar
 
 from fastbms.arrays import Floats, Integers
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.metrics.base import Metric, Score
 from fastbms.parts import Block
 
 _ROUNDING = 1e-6  # a command that ends this close to a rail does not overshoot it
 
 
-@kernel
+@brief_kernel
 def _count_overshoots(first: Integers, share: Floats, soc: Floats, gain: Floats, aimed: Floats, count: Floats) -> None:
     for s in range(len(aimed)):
         down = 1.0 / share[first[s]]

@@ -7,7 +7,7 @@ from fastbms.battery.circuit import has_circuit
 from fastbms.battery.curves import Curve
 from fastbms.battery.energy import is_absolute
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.metrics.base import Metric
 from fastbms.parts import Block, Duty
 from fastbms.records import Arrays
@@ -25,7 +25,7 @@ def voltage_range(group: CellGroup, curve: Curve) -> tuple[float, float]:
     return low - _MARGIN_V, max(float(curve(1.0)), group.voltage_max_v or 0.0) + _MARGIN_V
 
 
-@kernel
+@brief_kernel
 def _count_outside(low: Floats, high: Floats, ocv: Floats, overpotential: Floats, count: Integers) -> None:
     for cell in range(len(ocv)):
         lowest, highest = low[cell], high[cell]

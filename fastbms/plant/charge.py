@@ -17,8 +17,8 @@ from fastbms.parts import Block, Part, inherited_sources
 
 @kernel
 def _move(
-    curves: CurveSet, deviation: Floats, gain: Floats, current: Floats, normals: Floats, soc: Floats, ocv: Floats,
-    slope: Floats, fixed_curves: bool,
+    curves: CurveSet, deviation: Floats, gain: Floats, fixed_curves: bool, soc: Floats, ocv: Floats, slope: Floats,
+    current: Floats, normals: Floats,
 ) -> None:  # fmt: skip
     """x = clip(x + b I + w), and h and h' there."""
     for cell in range(soc.shape[0]):
@@ -65,8 +65,8 @@ class Charge(Part):
         super().__init__(block)
         pack = block.pack
         block.soc[:] = first_soc(block)
-        self._constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain)
-        self._states = (block.soc, block.ocv, block.slope, not block.curves)
+        constants = (pack.curves, np.sqrt(pack.cells.process_variance), block.gain, not block.curves)
+        self._arguments = (*constants, block.soc, block.ocv, block.slope)
         self._move(block.flowing, np.zeros((1, *block.soc.shape)))
 
     def draws(self) -> dict[str, Floats]:
@@ -77,9 +77,8 @@ class Charge(Part):
         }
 
     def _move(self, current: Floats, normals: Floats) -> None:
-        block, (curves, deviation, gain) = self.block, self._constants
-        _call_move(curves, deviation, gain, current, normals, *self._states)
-        if block.curves:
+        _call_move(*self._arguments, current, normals)
+        if (block := self.block).curves:
             block.curves.follow(block.soc, block.ocv, block.slope)
 
     def step(self, step: int) -> None:

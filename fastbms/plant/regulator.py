@@ -4,12 +4,12 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.lanes import add_scaled, copy
 from fastbms.parts import Duty, Part
 
 
-@kernel
+@brief_kernel
 def _regulate(wanted: Floats, bias: Floats, aimed: Floats, flowing: Floats, sensed: Floats) -> None:
     """A `bias` with no rows counts as zero."""
     for cell in range(len(wanted)):

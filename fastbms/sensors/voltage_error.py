@@ -6,6 +6,7 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.vector import aligned
 from fastbms.noise import DRIFT_STREAM, EVER, Draw
 from fastbms.parts import Block, Part
 from fastbms.sensors.gauss_markov import wander
@@ -38,8 +39,8 @@ class VoltageError(Part):
         pack, normals = block.pack, block.noise.normals(DRIFT_STREAM, 0)
         self._kept = np.exp(-block.settings.step_hours / pack.values("voltage_error_hours"))
         self._deviation = pack.values("voltage_error_v")
-        self._error = self._deviation[:, None] * normals[0]
-        self._offset = pack.values("voltage_offset_spread_v")[:, None] * normals[1]
+        sizes = np.array([self._deviation, pack.values("voltage_offset_spread_v")])
+        self._error, self._offset = aligned(*normals.shape, value=sizes[:, :, None] * normals)
 
     def draws(self) -> dict[str, Floats]:
         return {"voltage_error_v": self._error, "voltage_offset_v": self._offset}

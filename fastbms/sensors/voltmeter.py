@@ -4,13 +4,13 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.battery.pack import Pack
-from fastbms.compiled.jit import fixed_types, kernel
+from fastbms.compiled.jit import brief_kernel, fixed_types
 from fastbms.compiled.vector import fma
 from fastbms.noise import EVER, STEP_STREAM, Draw, Source
 from fastbms.parts import Block, Part, inherited_sources
 
 
-@kernel
+@brief_kernel
 def _read(deviation: Floats, normals: Floats, ocv: Floats, overpotential: Floats, voltage: Floats) -> None:
     for cell in range(len(ocv)):
         sensor = deviation[cell]
