@@ -98,7 +98,7 @@ def _against_targets(results: dict[str, Any]) -> list[tuple[str, ...]]:
 @click.option("--rounds", type=click.IntRange(1), default=9, show_default=True, help="Turns that each timing takes.")
 @click.option("--seconds", type=float, default=60, show_default=True, help="Length of the run that compares workers.")
 def main(only: tuple[str, ...], json_file: Path | None, plot: Path, rounds: int, seconds: float) -> None:
-    """Benchmark fastbms and its peers on this machine. All parts take about forty minutes."""
+    """Benchmark fastbms and its peers on this machine. All parts take about half an hour."""
     measures: dict[str, Any] = {
         "steps": lambda: peers.whole_steps(rounds),
         "day-ahead": lambda: solvers.day_ahead(rounds),

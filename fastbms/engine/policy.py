@@ -178,7 +178,7 @@ class Policy:
         self._at_rest = np.zeros((1, trials))
         self._asked = Request(self._at_rest)
 
-        self._has_circuit = has_circuit(pack)
+        self._has_circuit, self._believable = has_circuit(pack), prepared.believable
         needed = any(group.needs_temperature for group in pack.settings.cells)
         self.temperatures = known = Temperatures(pack, self._circuit, trials) if needed else None
         self._warm_only = {name for name, belief in self.beliefs.items() if known and not belief.follow(known.cold)}
@@ -247,7 +247,7 @@ class Policy:
             known.limits.observe(current, self._circuit.mean_over_step(current))
         if self._has_circuit:
             self._circuit.advance(current, self._overpotential)
-        call_screen(self._prepared.believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
+        call_screen(self._believable, readings.voltage, self._overpotential, self.believed_ocv, self.rejected)
         current = self._prepared.assumed_pack.stored_current(current)
         if self._voltage_faults:
             self._clock.lap("readings")
