@@ -29,7 +29,7 @@ sweep: .venv/has-cluster
 install: .venv/has-cluster
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # As root on Debian. The test starts its own SLURM on 127.0.0.1 and stops it again.
 test-slurm: .venv/has-test
@@ -47,7 +47,7 @@ test-lowest:
 	test -x .venv-lowest/$(SCRIPTS)/python || $(PYTHON) -m venv .venv-lowest
 	grep -oE '"[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+[";]' pyproject.toml | sed -E 's/[";]|\[.*\]//g; s/>=/==/' > .venv-lowest/lowest.txt
 	.venv-lowest/$(SCRIPTS)/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[test]'
-	.venv-lowest/$(SCRIPTS)/python -m pytest -n 2 $(ARGS)
+	.venv-lowest/$(SCRIPTS)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -77,5 +77,5 @@ bench: .venv/has-peers .venv-daqp/loop.so .venv-pybop/has-pybop .venv-simses/has
 
 .venv/has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
 	touch $@
