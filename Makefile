@@ -14,6 +14,8 @@ PYTHON ?= python3
 SCRIPTS := bin
 endif
 BIN := .venv/$(SCRIPTS)
+# The tests start Python a few hundred times, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 # Quoted for the shell, so that a name with spaces or quotes stays one word.
 quote = '$(subst ','\'',$(value $(1)))'
@@ -77,5 +79,5 @@ bench: .venv/has-peers .venv-daqp/loop.so .venv-pybop/has-pybop .venv-simses/has
 
 .venv/has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
 	touch $@
