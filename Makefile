@@ -77,7 +77,9 @@ bench: .venv/has-peers .venv-daqp/loop.so .venv-pybop/has-pybop .venv-simses/has
 	.venv-simses/$(SCRIPTS)/python -m pip install --quiet simses==1.3.12
 	touch $@
 
+# pip would compile the bytecode on one core, and that of the libraries' own tests too.
 .venv/has-%: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/python -m compileall -qq -j 0 -x '[/\\]tests?[/\\]' .venv || true
 	touch $@
