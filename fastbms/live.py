@@ -183,7 +183,7 @@ class LivePack:
         coldest[:], warmest[:] = np.fmin(coldest, read), np.fmax(warmest, read)
         doubts, end = dict[str, str](), 0
         for index, group in enumerate(self._settings.cells):
-            first, end = end, end + group.count * group.series
+            first, end = end, end + group.size
             unread = np.isnan(coldest[first:end])
             if unread.any() and (group.has_temperature_limits or group.activation_energy_kj_mol):
                 doubts[f"unread {index}"] = (

@@ -11,6 +11,7 @@ import numpy as np
 from fastbms.arrays import Flags, Floats
 from fastbms.errors import InputError
 from fastbms.metrics import OWN_SCORES, SCORES, Score
+from fastbms.metrics.errors import ESTIMATOR_SCORES
 from fastbms.metrics.kept import kept_metrics
 from fastbms.records import OUTCOME, WIDEST_BLOCK, Arrays, Batch, is_by_step, is_total, path_name, span_steps
 from fastbms.results.draws import draws_of
@@ -125,8 +126,8 @@ def refuse_dropped(result: Reader, arms: Sequence[str], metrics: Sequence[str]) 
     settings = result.scenario.settings
     for arm in arms if settings.keep is not None else ():
         held = result.metrics(arm)
-        watching = {"feedback", settings.arms[arm].feedback, *settings.estimators}
-        errors = {f"{name}_{kind}" for name in watching for kind in ("rmse", "max_error", "error", "coverage")}
+        watching = ("feedback", *settings.estimators_of(settings.arms[arm]))
+        errors = {name + ending for name in watching for ending in ESTIMATOR_SCORES}
         for metric in metrics:
             built_in = metric in errors or metric in SCORES
             if built_in and metric not in held and not kept_metrics(settings, settings.arms[arm], [metric], ()):

@@ -14,9 +14,9 @@ import numpy as np
 
 from fastbms.arrays import Floats
 from fastbms.campaign.runner import Campaign, outputs_for
-from fastbms.engine.policy import PreparedArm
 from fastbms.errors import InputError
 from fastbms.metrics import lead_metric
+from fastbms.metrics.kept import kept_metrics
 from fastbms.results.journal import trials_begun
 from fastbms.results.layouts import aligned
 from fastbms.results.requirements import Requirement, share_of
@@ -113,7 +113,7 @@ def settle(scenario: Scenario, path: Path, goal: Goal, campaign: Campaign, overw
     learn_own_scores(campaign.plugins)
     arms = arms_with(goal.metrics(scenario), metrics_by_arm(scenario, campaign.plugins), goal.arm, scenario.name)
     for arm, metric in itertools.product(arms, goal.metrics(scenario)):
-        if not PreparedArm(scenario, arm, campaign.plugins).kept([metric]):
+        if not kept_metrics(scenario.settings, scenario.settings.arms[arm], [metric], campaign.plugins.metrics):
             raise InputError(f"{scenario.name}: keep leaves out {metric}; add it there")
     asked = goal.requirement or f"the mean of {goal.metrics(scenario)[0]}"
     scenario = replace(scenario, notes=(*scenario.notes, f"{STOPPING}trials were added until {asked} was settled"))
